@@ -1,0 +1,6 @@
+"""Regularizers: a transform under a potential, or a penalty with a majorizer of its own."""
+
+from kweave.regularizers.potentials import L1, Fair, Huber, Potential, Quadratic
+from kweave.regularizers.term import Regularizer, Term
+
+__all__ = ["L1", "Fair", "Huber", "Potential", "Quadratic", "Regularizer", "Term"]

@@ -1,0 +1,64 @@
+"""Regularizers that act on the spatial axes of each image."""
+
+from typing import Literal
+
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from kweave.operators.base import Identity
+from kweave.operators.differences import Differences, neighbours
+from kweave.operators.grid import Grid
+from kweave.operators.wavelets import Wavelet
+from kweave.regularizers.potentials import L1, Fair, Huber, Potential, Quadratic
+from kweave.regularizers.term import Term
+
+PotentialName = Literal["l1", "huber", "fair"]
+
+
+def sparsity(potential: PotentialName, delta: float, group: int | None = None) -> Potential:
+    """Return the ℓ1 norm, or a form of it whose corner is rounded over `delta`."""
+    if potential == "l1":
+        return L1(group=group)
+    return Huber(delta, group=group) if potential == "huber" else Fair(delta, group=group)
+
+
+def tikhonov(grid: Grid, *, weight: NonNegativeFloat) -> Term:
+    """(weight/2)·‖x‖²."""
+    return Term(weight, Identity(grid.spatial), Quadratic())
+
+
+def smoothness(
+    grid: Grid, *, weight: NonNegativeFloat, periodic: bool = False, diagonal: bool = False
+) -> Term:
+    """(weight/2)·‖Cx‖², with C the first differences."""
+    differences = Differences(grid.spatial, periodic, neighbours(grid.ndim, diagonal))
+    return Term(weight, differences, Quadratic())
+
+
+def tv(
+    grid: Grid,
+    *,
+    weight: NonNegativeFloat,
+    isotropic: bool = False,
+    periodic: bool = False,
+    diagonal: bool = False,
+    potential: PotentialName = "l1",
+    delta: PositiveFloat = 0.01,
+) -> Term:
+    """Total variation, weight·‖Cx‖₁ (Rudin et al. 1992)."""
+    differences = Differences(grid.spatial, periodic, neighbours(grid.ndim, diagonal))
+    directions = -grid.ndim - 1 if isotropic else None
+    return Term(weight, differences, sparsity(potential, delta, directions))
+
+
+def wavelet(
+    grid: Grid,
+    *,
+    weight: NonNegativeFloat,
+    family: str = "db4",
+    levels: PositiveInt = 4,
+    potential: PotentialName = "l1",
+    delta: PositiveFloat = 0.01,
+) -> Term:
+    """weight·‖Wx‖₁ over the detail bands of an orthogonal wavelet (Lustig et al. 2007)."""
+    transform = Wavelet(grid.spatial, family, levels)
+    return Term(weight, transform, sparsity(potential, delta), transform.details())

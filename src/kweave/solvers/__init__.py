@@ -1,0 +1,7 @@
+"""Solvers yield iterates; `solve` drives any of them."""
+
+from kweave.solvers.driver import Solution, solve
+from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import requires
+
+__all__ = ["Problem", "Solution", "requires", "solve"]

@@ -1,0 +1,107 @@
+"""The cost that every solver minimizes."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from kweave.errors import InputError
+from kweave.operators.base import Operator
+from kweave.operators.linalg import largest_eigenvalue, norm
+from kweave.regularizers.potentials import Quadratic
+from kweave.regularizers.term import Regularizer, Term
+
+
+class Problem:
+    """Minimize ½‖Ax − y‖² + Σ weight·R(x).
+
+    Parameters
+    ----------
+    A, y
+        The forward model and the data. Axes of `y` that `A` does not declare are a batch.
+    regularizers
+        Those of weight zero are left out.
+    guess
+        Makes a first image from the data, where a better one than `gridding` is known.
+    """
+
+    def __init__(
+        self,
+        A: Operator,
+        y: Tensor,
+        regularizers: Sequence[Regularizer] = (),
+        guess: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        batch = y.shape[: max(0, y.ndim - len(A.out_shape))]
+        if (*batch, *A.out_shape) != y.shape:
+            raise InputError(f"{A} gives shape {A.out_shape}, but the data are {tuple(y.shape)}.")
+        self.A, self.y, self.guess = A, y, guess
+        self.shape = (*batch, *A.in_shape)
+        self.regularizers = [r for r in regularizers if r.weight > 0]
+        self.terms = [r for r in self.regularizers if isinstance(r, Term)]
+        self.smooth_terms = [term for term in self.terms if term.smooth]
+        self.sharp_terms = [term for term in self.terms if not term.smooth]
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the minimizer is linear in the data."""
+        return all(
+            isinstance(r, Term) and isinstance(r.potential, Quadratic) for r in self.regularizers
+        )
+
+    def zeros(self) -> Tensor:
+        return self.y.new_zeros(self.shape)
+
+    def cost(self, x: Tensor) -> float:
+        with torch.no_grad():
+            return norm(self.A(x) - self.y) ** 2 / 2 + sum(r.cost(x) for r in self.regularizers)
+
+    @cached_property
+    def backprojection(self) -> Tensor:
+        """A′y."""
+        return self.A.adjoint(self.y)
+
+    @cached_property
+    def gridding(self) -> Tensor:
+        """A′Wy, where W evens out the density of non-Cartesian samples."""
+        densities = (getattr(stage, "density", None) for stage in self.A.factors)
+        density = next((weights for weights in densities if weights is not None), None)
+        return self.backprojection if density is None else self.A.adjoint(density * self.y)
+
+    @cached_property
+    def first_image(self) -> Tensor:
+        """A cheap estimate of the solution, at its scale."""
+        if self.guess is not None:
+            return self.guess(self.y)
+        gain = 1.0
+        for stage in self.A.factors:
+            gain *= stage.norm_bound or 1.0
+        return self.gridding / gain**2
+
+    def hessian(self, x: Tensor) -> Tensor:
+        """Apply A′A and add the smooth terms' gradients: the Hessian, if they are quadratic."""
+        result = self.A.gram(x)
+        for term in self.smooth_terms:
+            result = result + term.gradient(x)
+        return result
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return the gradient of the data term and the smooth regularizers."""
+        return self.hessian(x) - self.backprojection
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """A Lipschitz constant of `gradient`."""
+        bound = self.squared_norm(self.A)
+        for term in self.smooth_terms:
+            emphasis = 1.0 if term.emphasis is None else float(term.emphasis.max())
+            curvature = term.weight * emphasis * (term.potential.curvature or 0.0)
+            bound += curvature * self.squared_norm(term.transform)
+        return bound or 1.0
+
+    def squared_norm(self, operator: Operator) -> float:
+        """Return an upper bound on ‖operator‖², by iteration if its structure gives none."""
+        if (bound := operator.norm_bound) is not None:
+            return bound**2
+        return 1.02 * largest_eigenvalue(operator.gram, self.y.new_zeros(operator.in_shape))

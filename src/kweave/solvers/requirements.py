@@ -1,0 +1,48 @@
+"""How a solver says which problems it accepts."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from torch import Tensor
+
+from kweave.regularizers.potentials import Quadratic
+from kweave.regularizers.term import Term
+from kweave.solvers.problem import Problem
+
+#: ``solver(problem, x, **settings)`` yields iterates, and never changes one that it has yielded.
+Solver = Callable[..., Iterator[Tensor]]
+#: Returns what stands in the way, as a phrase that follows the solver's name, or None.
+Requirement = Callable[[Problem], str | None]
+
+_S = TypeVar("_S", bound=Solver)
+
+
+def requires(*requirements: Requirement) -> Callable[[_S], _S]:
+    """Declare what a solver needs of a problem. One that declares nothing needs `only_terms`."""
+
+    def declare(solver: _S) -> _S:
+        solver.__dict__["requirements"] = requirements
+        return solver
+
+    return declare
+
+
+def objection(solver: Solver, problem: Problem) -> str | None:
+    """Return why the solver cannot take the problem, or None if it can."""
+    solver = getattr(solver, "func", solver)  # see through functools.partial
+    requirements = getattr(solver, "requirements", (only_terms,))
+    return next((reason for check in requirements if (reason := check(problem))), None)
+
+
+def only_terms(problem: Problem) -> str | None:
+    """Every regularizer is a transform under a convex potential."""
+    others = [r.name for r in problem.regularizers if not isinstance(r, Term)]
+    return f"needs convex regularizers, and {others[0]} is not one" if others else None
+
+
+def quadratic(problem: Problem) -> str | None:
+    """Every regularizer is quadratic."""
+    others = [term.name for term in problem.terms if not isinstance(term.potential, Quadratic)]
+    if others:
+        return f"needs quadratic regularizers, and {others[0]} is not one"
+    return only_terms(problem)

@@ -1,0 +1,1 @@
+"""What is estimated from a scan before it is reconstructed."""

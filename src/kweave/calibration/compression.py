@@ -1,0 +1,16 @@
+"""Coil compression (Buehrer et al. 2007)."""
+
+import torch
+from torch import Tensor
+
+
+def principal_coils(kspace: Tensor, count: int) -> Tensor:
+    """Return the (count, coil) matrix that keeps most of the energy of (coil, ...) data."""
+    samples = (kspace / kspace.abs().max()).flatten(1)
+    _, vectors = torch.linalg.eigh((samples @ samples.mH).to(torch.complex128))
+    return vectors.flip(1)[:, :count].mH.to(kspace.dtype)
+
+
+def mix_coils(matrix: Tensor, data: Tensor) -> Tensor:
+    """Apply a matrix to the first axis."""
+    return torch.tensordot(matrix.to(data.dtype), data, dims=1)

@@ -1,0 +1,1 @@
+"""Objects to image, and the physics that turns them into data."""

@@ -1,0 +1,133 @@
+"""Cartesian sampling masks. In 3D the last axis is the readout, and is sampled in full."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeFloat, NonNegativeInt
+
+from kweave.errors import InputError
+from kweave.operators.base import Shape
+from kweave.operators.fft import centre
+from kweave.sampling.pattern import Pattern
+
+Acceleration = Annotated[float, Field(ge=1)]
+
+
+def full(shape: Shape) -> Pattern:
+    """Every point of the grid."""
+    return Pattern(shape, torch.ones(shape, dtype=torch.bool))
+
+
+def poisson(
+    shape: Shape,
+    rng: np.random.Generator,
+    *,
+    acceleration: Acceleration,
+    calibration: NonNegativeInt | None = None,
+    decay: NonNegativeFloat = 4.0,
+) -> Pattern:
+    """A variable-density Poisson disc over the first two axes, around a full centre.
+
+    The spacing grows as 1 + decay·|k|, with |k| = 1 at the edge of k-space. Its scale is found by
+    bisection, and the count of samples is exact.
+    """
+    plane = shape[:2]
+    count = round(math.prod(plane) / acceleration)
+    block = _calibration_block(plane, calibration, count)
+    order = rng.permutation(np.flatnonzero(~block))
+    count -= int(block.sum())
+    # Jitter breaks the ties of a lattice, so that the count varies smoothly with the spacing.
+    spacing = (1 + decay * _radius(plane)) * rng.uniform(0.85, 1.15, plane)
+    chosen = order
+    low, high = 0.5 / spacing.max(), 2 * math.sqrt(acceleration) + 2
+    for _ in range(14):
+        if len(chosen) <= 1.01 * count:
+            break
+        scale = math.sqrt(low * high)
+        darts = _throw_darts(order, scale * spacing)
+        if len(darts) >= count:
+            low, chosen = scale, darts
+        else:
+            high = scale
+    block.flat[chosen[:count]] = True
+    return _along_readout(block, shape)
+
+
+def lines(
+    shape: Shape,
+    rng: np.random.Generator,
+    *,
+    acceleration: Acceleration,
+    calibration: NonNegativeInt | None = None,
+    decay: NonNegativeFloat = 4.0,
+) -> Pattern:
+    """Whole readouts, drawn with a probability that falls as (1 + decay·|k|)⁻²."""
+    encodes = shape[:-1]
+    count = round(math.prod(encodes) / acceleration)
+    block = _calibration_block(encodes, calibration, count)
+    free = np.flatnonzero(~block)
+    if missing := count - int(block.sum()):
+        odds = (1 + decay * _radius(encodes).flat[free]) ** -2.0
+        block.flat[rng.choice(free, missing, replace=False, p=odds / odds.sum())] = True
+    return _along_readout(block, shape)
+
+
+def partial_fourier(
+    shape: Shape, *, fraction: Annotated[float, Field(gt=0.5, le=1)], axis: int = 0
+) -> Pattern:
+    """The first `fraction` of k-space along one axis."""
+    if not -len(shape) <= axis < len(shape):
+        raise InputError(f"sampling.axis={axis} is not an axis of a {len(shape)}D image.")
+    mask = torch.zeros(shape, dtype=torch.bool)
+    mask.narrow(axis, 0, max(round(fraction * shape[axis]), shape[axis] // 2 + 1)).fill_(True)
+    return Pattern(shape, mask)
+
+
+def _radius(shape: Shape) -> np.ndarray:
+    axes = np.meshgrid(*((np.arange(n) - n // 2) / (n / 2) for n in shape), indexing="ij")
+    return np.sqrt(sum(k**2 for k in axes))
+
+
+def _calibration_block(shape: Shape, width: int | None, count: int) -> np.ndarray:
+    """Return the full centre. By default it is 24 wide, or less where samples are few."""
+    if width is None:
+        width = max(1, min(24, int((count / 2) ** (1 / len(shape)))))
+    block = np.zeros(shape, bool)
+    block[centre(shape, [min(width, n) for n in shape])] = True
+    if block.sum() > count:
+        raise InputError(
+            f"a calibration region {width} wide takes {block.sum()} of the {count} positions that "
+            "this acceleration allows. Lower sampling.calibration or sampling.acceleration."
+        )
+    return block
+
+
+def _throw_darts(order: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Visit the points in order, and keep each that lies in no disc of one kept before.
+
+    A row of the grid is the bits of one integer, so covering a disc costs one step for each of its
+    rows. That is quicker than starting a compiler.
+    """
+    height, width = spacing.shape
+    reach = min(math.ceil(spacing.max()), max(height, width))
+    squares = np.ceil(np.minimum(spacing, reach) ** 2).astype(int).flat[order] - 1
+    discs = {}
+    for square in np.unique(squares).tolist():
+        rows = range(-math.isqrt(square), math.isqrt(square) + 1)
+        halves = [(row, math.isqrt(square - row**2)) for row in rows]
+        discs[square] = [(row, (2 << 2 * half) - 1 << reach - half) for row, half in halves]
+    covered, kept = [0] * (height + 2 * reach), []
+    ys, xs = np.divmod(order, width)
+    for y, x, square in zip((ys + reach).tolist(), xs.tolist(), squares.tolist(), strict=True):
+        if not covered[y] >> x + reach & 1:
+            kept.append((y - reach) * width + x)
+            for row, bits in discs[square]:
+                covered[y + row] |= bits << x
+    return np.array(kept, int)
+
+
+def _along_readout(mask: np.ndarray, shape: Shape) -> Pattern:
+    aligned = torch.from_numpy(mask).reshape(*mask.shape, *[1] * (len(shape) - mask.ndim))
+    return Pattern(shape, aligned.expand(shape).contiguous())

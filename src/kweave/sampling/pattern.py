@@ -1,0 +1,66 @@
+"""A set of k-space samples."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from kweave.errors import InputError
+from kweave.operators.backends import BackendName
+from kweave.operators.base import Operator, Shape
+from kweave.operators.fft import FFT
+from kweave.operators.nufft import NUFFT
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Either a `mask` on the Cartesian grid of `shape`, or a `trajectory`.
+
+    The mask is boolean and ends in `shape`. The trajectory is (shot, readout, axis), in radians
+    per pixel. Sample n of a shot is taken at ``echo_time + n * dwell`` seconds. A pattern that sets
+    no `dwell` of its own gets ``sampling.dwell``.
+    """
+
+    shape: Shape
+    mask: Tensor | None = None
+    trajectory: Tensor | None = None
+    dwell: float | None = None
+    echo_time: float = 0.0
+
+    def __post_init__(self) -> None:
+        if (self.mask is None) == (self.trajectory is None):
+            raise InputError("a sampling pattern has either a mask or a trajectory.")
+        if self.mask is not None and not self.mask.is_meta and not self.mask.any():
+            raise InputError("the sampling mask is empty: it keeps no sample.")
+
+    @property
+    def samples(self) -> Tensor:
+        """The mask or the trajectory, whichever there is."""
+        samples = self.trajectory if self.mask is None else self.mask
+        assert samples is not None
+        return samples
+
+    @property
+    def acceleration(self) -> float:
+        """Pixels for each sample."""
+        if self.mask is not None:
+            return self.mask.numel() / int(self.mask.sum())
+        return math.prod(self.shape) / math.prod(self.samples.shape[:-1])
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """Return the pattern on a device, with coordinates in the precision of `dtype`."""
+        if self.mask is not None:
+            return replace(self, mask=self.mask.to(device))
+        return replace(self, trajectory=self.samples.to(device, dtype.to_real()))
+
+    def within(self, measured: Tensor) -> Self:
+        """Return the part of the mask that was measured."""
+        return replace(self, mask=self.samples & measured)
+
+    def fourier(self, backend: BackendName = "auto", tolerance: float | None = None) -> Operator:
+        """Return the operator that takes these samples of an image."""
+        if self.mask is not None:
+            return FFT(self.shape, self.mask)
+        return NUFFT(self.shape, self.samples, tolerance, backend)

@@ -1,0 +1,2 @@
+# Every frame is unknown.
+name: none

@@ -1,0 +1,54 @@
+# The root of every run. Choose an option with group=option, and set a key with key=value.
+defaults:
+  - _self_
+  - task: reconstruct
+  - data: brain
+  - sampling: auto
+  - coils: auto
+  - field: none
+  - support: none
+  - basis: none
+  - motion: none
+  - gating: none
+  - regularizer: auto
+  - solver: auto
+  - logger: local
+  - experiment: null
+
+seed: 0            # fixes every random choice
+device: cpu        # cpu, cuda or cuda:N
+precision: single  # single or double
+normalize: true    # scale the data so that a first image peaks near 1; false solves the cost as written
+strength: 1.0      # multiplies the weight of every regularizer
+monitor: true      # record the cost and the error of each iteration, outside the timed solve
+report: true       # write report.html and its figures
+
+fourier:
+  backend: auto    # the NUFFT: auto, finufft, sigpy or exact
+  tolerance: null  # its relative error; null is 1e-4 in single precision and 1e-9 in double
+
+noise:
+  snr_db: 35       # dB, of the sampled k-space of a simulation; null for no noise
+
+simulation:
+  phase: 0.7            # radians: deviation of the smooth phase that a real object is given
+  phase_bandwidth: 1.0  # cycles over the field of view in that phase
+  refine: 1             # simulate on a grid this many times finer than the reconstruction's
+
+sampling:
+  dwell: 4.0e-6    # s between the samples of a shot
+  echo_time: 0.0   # s from excitation to the first sample of a shot
+
+coils:
+  compress: null   # keep this many virtual coils
+
+solver:
+  max_iter: null   # most iterations; null leaves it to the solver
+  tol: null        # stop when the iterate's relative change stays under this; 0 runs all iterations
+  start: null      # zero, or guess for a first image such as the gridded one
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}

@@ -1,0 +1,2 @@
+# No off-resonance.
+name: none

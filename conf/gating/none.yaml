@@ -1,0 +1,2 @@
+# Every sample has the same weight.
+name: none

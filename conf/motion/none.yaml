@@ -1,0 +1,2 @@
+# No motion in the forward model.
+name: none

@@ -1,0 +1,2 @@
+# Total variation, or the nearest thing that the chosen solver accepts.
+auto: {}

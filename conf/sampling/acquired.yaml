@@ -1,0 +1,3 @@
+# @component kweave.tasks.scans:acquired
+# The samples that a scan holds.
+name: acquired

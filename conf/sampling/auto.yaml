@@ -1,0 +1,4 @@
+# @component kweave.tasks.patterns:auto
+# What a scan acquired, or a Poisson disc for a simulation.
+name: auto
+acceleration: null  # if set, a Poisson disc of this acceleration, for a scan too

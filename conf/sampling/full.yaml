@@ -1,0 +1,3 @@
+# @component kweave.sampling.masks:full
+# The whole Cartesian grid.
+name: full

@@ -1,0 +1,5 @@
+# @component kweave.solvers.adjoint:adjoint
+# The zero-filled or gridded image, without iteration or regularizer.
+name: adjoint
+max_iter: 1    # it takes one step
+density: true  # compensate the density of non-Cartesian samples; false is the plain adjoint

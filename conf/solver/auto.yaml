@@ -1,0 +1,2 @@
+# The fastest solver that accepts the problem.
+name: auto

@@ -1,0 +1,2 @@
+# Every pixel is unknown.
+name: none

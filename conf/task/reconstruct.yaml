@@ -1,0 +1,3 @@
+# @component kweave.tasks.reconstruct:reconstruct
+# Reconstruct an image from simulated or measured k-space.
+name: reconstruct

@@ -1,0 +1,7 @@
+"""``python -m kweave``."""
+
+import sys
+
+from kweave.cli import main
+
+sys.exit(main())

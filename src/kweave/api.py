@@ -1,0 +1,40 @@
+"""Running kweave from Python."""
+
+import os
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kweave.config import compose, plain, run_folder
+from kweave.io.result import Result
+from kweave.overrides import quote_overrides
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
+
+
+def run(overrides: Sequence[str] = ()) -> Result:
+    """Run one job from the overrides of the command line, and return its result.
+
+    Files are written as the command would write them. Bad input raises `InputError`. After Ctrl-C,
+    the current image is saved and `KeyboardInterrupt` goes on.
+    """
+    overrides = shlex.split(overrides) if isinstance(overrides, str) else list(overrides)
+    result = run_composed(compose(quote_overrides(overrides)), overrides)
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read a run's folder."""
+    return Result.load(Path(folder))
+
+
+def run_composed(config: "DictConfig", arguments: Sequence[str]) -> Result:
+    """Run a composed config in its folder. `arguments` are what the user typed for it."""
+    from kweave.runner import execute
+
+    repeatable = [argument for argument in arguments if not argument.startswith("hydra.run.dir=")]
+    return execute(plain(config), run_folder(config), shlex.join(["kweave", *repeatable]))

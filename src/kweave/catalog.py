@@ -1,0 +1,88 @@
+"""The config files that are installed: which groups exist, and which options each has."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+
+from kweave.errors import InputError, suggest
+
+_PACKAGE = Path(__file__).parent
+# A wheel carries the folders inside the package; a checkout has them at its top.
+_HOME = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1]
+CONF, EXPERIMENTS = _HOME / "conf", _HOME / "experiments"
+
+#: The folders that the user named with ``--config-dir``.
+user_folders: list[Path] = []
+
+
+@dataclass(frozen=True)
+class Option:
+    """One YAML file of a config group."""
+
+    group: str
+    name: str
+    path: Path
+
+    @property
+    def text(self) -> str:
+        return self.path.read_text(encoding="utf-8-sig")
+
+    @property
+    def target(self) -> str | None:
+        """The ``module:attribute`` that the header line ``# @component`` names."""
+        match = re.search(r"^# @component (\S+)", self.text, re.MULTILINE)
+        return match[1] if match else None
+
+    @property
+    def summary(self) -> str:
+        """The comment at the top of the file."""
+        lines = re.match(r"(?:#.*\n)*", self.text)
+        comments = [line[1:].strip() for line in (lines[0] if lines else "").splitlines()]
+        return " ".join(line for line in comments if not line.startswith("@"))
+
+
+@cache
+def plugin_folders() -> tuple[Path, ...]:
+    """Return the ``conf`` folder of each package named in the entry point group."""
+    specs = (find_spec(point.module) for point in entry_points(group="kweave.plugins"))
+    return tuple(Path(spec.origin).parent / "conf" for spec in specs if spec and spec.origin)
+
+
+def folders() -> list[Path]:
+    """Return the config folders, in the order in which they are searched."""
+    return [*user_folders, CONF, *plugin_folders(), EXPERIMENTS]
+
+
+def groups() -> list[str]:
+    """Return the names of the config groups."""
+    names = {path.parent.name for folder in folders() for path in folder.glob("*/*.yaml")}
+    return sorted(names - {"hydra"})
+
+
+def options(group: str) -> dict[str, Option]:
+    """Return a group's options by name. Files that start with an underscore are only included."""
+    paths = (path for folder in reversed(folders()) for path in _files(folder / group))
+    return dict(sorted({path.stem: Option(group, path.stem, path) for path in paths}.items()))
+
+
+def option(group: str, name: str) -> Option:
+    """Return one option, or raise an error that names the nearest."""
+    known = options(group)
+    if name not in known:
+        raise InputError(
+            f"there is no {group}={name}.{suggest(name, known)}\nChoose from: {', '.join(known)}."
+        )
+    return known[name]
+
+
+def studies() -> dict[str, Option]:
+    """Return the sweeps that ``kweave -cn NAME`` runs."""
+    return {path.stem: Option("", path.stem, path) for path in _files(EXPERIMENTS)}
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    return (path for path in sorted(folder.glob("*.yaml")) if not path.name.startswith("_"))

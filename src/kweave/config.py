@@ -1,0 +1,91 @@
+"""Composing a config with Hydra, and turning it into plain values."""
+
+import re
+import secrets
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.utils import JobRuntime, setup_globals
+from hydra.errors import ConfigCompositionException, HydraException
+from hydra.types import RunMode
+from hydra.version import setbase
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from kweave import catalog
+from kweave.errors import InputError, suggest
+from kweave.overrides import check_options, unknown_key
+
+
+def register_resolvers() -> None:
+    """Make ``${now:...}`` and ``${unique:}`` known. Each worker process must call this."""
+    setbase("1.3")
+    setup_globals()
+    OmegaConf.register_new_resolver(
+        "unique", lambda: secrets.token_hex(3), replace=True, use_cache=True
+    )
+
+
+def create_hydra() -> Hydra:
+    """Return a Hydra that searches our folders, and leaves a host program's global one alone."""
+    register_resolvers()
+    search_path = create_config_search_path(None)
+    for folder in reversed(catalog.folders()):
+        search_path.prepend("kweave", f"file://{folder}")
+    JobRuntime().set("name", "kweave")
+    return Hydra(task_name="kweave", config_loader=ConfigLoaderImpl(search_path))
+
+
+def compose(overrides: Sequence[str], name: str = "config", sweep: bool = False) -> DictConfig:
+    """Compose the config, with its ``hydra`` node, from overrides that are already quoted."""
+    if not any((folder / name).with_suffix(".yaml").is_file() for folder in catalog.folders()):
+        studies = catalog.studies()
+        raise InputError(
+            f"there is no study {name}.{suggest(name, studies)}\nChoose from: {', '.join(studies)}."
+        )
+    check_options(overrides)
+    mode = RunMode.MULTIRUN if sweep else RunMode.RUN
+    loader = create_hydra().config_loader
+    with explained():
+        try:
+            return loader.load_configuration(name, list(overrides), mode, from_shell=False)
+        except ConfigCompositionException as error:
+            if not (match := re.match(r"Could not override '([^']+)'", str(error))):
+                raise
+            choices = [o for o in overrides if o.partition("=")[0] in catalog.groups()]
+            config = loader.load_configuration(name, choices, mode, from_shell=False)
+            raise unknown_key(match[1], plain(config, resolve=False)) from None
+
+
+def plain(config: DictConfig, resolve: bool = True) -> dict[str, Any]:
+    """Return the job's settings as dictionaries and lists, without the ``hydra`` node."""
+    with explained():
+        job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        values: Any = OmegaConf.to_container(job, resolve=resolve, throw_on_missing=resolve)
+    return dict(values)
+
+
+def run_folder(config: DictConfig) -> Path:
+    """Return ``hydra.run.dir``."""
+    with explained():
+        return Path(str(config.hydra.run.dir)).expanduser()
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn the exceptions of Hydra, OmegaConf and YAML into short errors."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Defaults list is missing `_self_`")
+            yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        lines = str(error).split("Config search path")[0].strip().splitlines()
+        cause = str(error.__cause__ or "").splitlines()[:1]
+        raise InputError("\n".join([*lines[:5], *cause])) from error

@@ -1,0 +1,1 @@
+"""File formats. Axes and units are converted once, here."""

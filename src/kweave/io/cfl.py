@@ -1,0 +1,40 @@
+"""BART's format: a text header of dimensions, and complex64 values in column-major order."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from kweave.errors import InputError, dimensions
+from kweave.io.atomic import write_atomically
+
+
+def read_cfl(path: Path) -> np.ndarray:
+    """Return the array in BART's order of dimensions, without trailing ones."""
+    header, values = path.with_suffix(".hdr"), path.with_suffix(".cfl")
+    for part in (header, values):
+        if not part.is_file():
+            raise InputError(f"{part} is missing: BART's data are a .cfl and a .hdr file.")
+    lines = header.read_text("ascii", "replace").splitlines()
+    try:
+        shape = [
+            int(n) for n in lines[[s.strip() for s in lines].index("# Dimensions") + 1].split()
+        ]
+    except (ValueError, IndexError):
+        shape = []
+    if not shape or min(shape) < 1:
+        raise InputError(f"{header} has no line of positive dimensions after '# Dimensions'.")
+    while len(shape) > 1 and shape[-1] == 1:
+        shape.pop()
+    if (size := values.stat().st_size) != 8 * math.prod(shape):
+        raise InputError(
+            f"{header.name} claims {dimensions(shape)} values ({8 * math.prod(shape):,} bytes), "
+            f"but {values.name} holds {size:,} bytes."
+        )
+    return np.fromfile(values, "<c8").reshape(shape, order="F")
+
+
+def write_cfl(path: Path, array: np.ndarray) -> None:
+    """Write an array whose axes are BART's dimensions."""
+    write_atomically(path.with_suffix(".cfl"), array.astype("<c8").tobytes(order="F"))
+    write_atomically(path.with_suffix(".hdr"), f"# Dimensions\n{' '.join(map(str, array.shape))}\n")

@@ -1,0 +1,108 @@
+"""A run's folder: one writer at a time, whole files only, and earlier results kept."""
+
+import itertools
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from kweave.errors import InputError, KweaveError
+from kweave.io.atomic import sync, write_atomically
+from kweave.io.result import Result, read_record
+
+
+class RunFolder:
+    """Holds `result.folder` while a job runs, and records a failure on the way out.
+
+    Results that are already there stay untouched until new ones are complete on the disk, and then
+    move to ``earlier/N``. A result without a folder is not written.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.path = result, result.folder
+        self.committed = False
+        self._earlier: list[Path] = []
+
+    def __enter__(self) -> Self:
+        if self.path is None:
+            return self
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(self.path / ".lock")
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"another run is writing to {self.path}. Choose another hydra.run.dir."
+            ) from None
+        self._earlier = _results_in(self.path)
+        if not self._earlier:
+            write_atomically(self.path / "run.json", self.result.record())
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
+        if error is not None and not self.committed:
+            self.result.status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            known = isinstance(error, KweaveError)
+            self.result.error = str(error) if known else f"{type(error).__name__}: {error}"
+        if self.path is not None:
+            if error is not None and not self.committed and not self._earlier:
+                with suppress(OSError):  # a full disk must not hide the error that reports it
+                    write_atomically(self.path / "run.json", self.result.record())
+            self._lock.release()
+
+    def commit(self) -> None:
+        """Write every file beside the folder's content, then move them all into place."""
+        empty = not (self.result.arrays or self.result.files)
+        if self.path is None or (self._earlier and empty and self.result.status != "finished"):
+            return
+        staging = self.path / ".staging"
+        staging.mkdir(exist_ok=True)
+        try:
+            names = [_write(staging / name, content) for name, content in self.result.contents()]
+            in_the_way = [self.path / name for name in names if name != "run.json"]
+            self._set_aside([*self._earlier, *in_the_way], self.path / "earlier")
+            for name in names:
+                (staging / name).replace(self.path / name)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+        self.committed = True
+
+    @staticmethod
+    def _set_aside(paths: list[Path], archive: Path) -> None:
+        if present := [path for path in dict.fromkeys(paths) if path.exists()]:
+            shelf = next(p for n in itertools.count(1) if not (p := archive / str(n)).exists())
+            shelf.mkdir(parents=True)
+            for path in present:
+                path.replace(shelf / path.name)
+
+
+def _results_in(folder: Path) -> list[Path]:
+    """Return the files of the run in a folder, ``run.json`` first, if it got as far as results."""
+    if not (folder / "run.json").exists():
+        return []
+    try:
+        record = read_record(folder)
+    except InputError:
+        return [folder / "run.json"]
+    if not (folder / "metrics.json").exists():
+        return []
+    names = ["run.json", "metrics.json", "history.csv", "report.html", *record["files"]]
+    names += [f"{name}.npy" for name in record["arrays"]]
+    return [*(folder / Path(name).name for name in names), *folder.glob("figure_*")]
+
+
+def _write(path: Path, content: bytes | np.ndarray) -> str:
+    try:
+        if isinstance(content, bytes):
+            path.write_bytes(content)
+        else:
+            np.save(path, content, allow_pickle=False)
+        sync(path)
+    except OSError as error:
+        reason = error.strerror or f"the disk is full ({error})"
+        raise KweaveError(f"cannot write {path.name} in {path.parents[1]}: {reason}.") from error
+    return path.name

@@ -1,0 +1,34 @@
+"""The reference, the reconstruction and the error."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kweave.io.result import Result
+from kweave.reporting.figures import Panel, figure, planes, show, white_level
+
+RANK = 10
+
+
+def panels(result: Result) -> Iterator[Panel]:
+    if "image" not in result.arrays:
+        return
+    axes = result.info["axes"]
+    columns = {"Reconstruction": planes(result.image, axes)}
+    if result.reference is not None:
+        columns = {"Reference": planes(result.reference, axes), **columns}
+    peak = white_level(next(iter(columns.values())))
+    views = list(zip(*columns.values(), strict=True))
+    aspect = float(np.clip(max(row[0].shape[0] / row[0].shape[1] for row in views), 0.5, 1.4))
+    width = 3.7 if len(columns) > 1 else 5.5
+    canvas, grid = figure(2 * len(columns) - 1, len(views), (width, 0.88 * width * aspect + 0.3))
+    for row, view in zip(grid, views, strict=True):
+        for ax, title, plane in zip(row, columns, view, strict=False):
+            show(ax, plane, title, peak)
+        if len(view) == 2:
+            error = show(row[2], 100 * np.abs(view[1] - view[0]) / peak, "Error", 15, "magma")
+            canvas.colorbar(error, ax=row[2], shrink=0.8, label="% of white")
+    caption = "Magnitudes, on one grey scale."
+    caption += " The middle frame." if set(axes) & set("bt") else ""
+    caption += " Channels are combined by root sum of squares." if "c" in axes else ""
+    yield Panel("images", "Images", canvas, caption, shows_subject=True)

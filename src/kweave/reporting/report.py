@@ -1,0 +1,52 @@
+"""A run's report: one HTML file that needs no network."""
+
+import base64
+import importlib
+import pkgutil
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from kweave.io.atomic import write_atomically
+from kweave.io.result import Result
+from kweave.reporting import panels as panel_package
+from kweave.reporting.figures import Panel, png
+
+TEMPLATES = Environment(
+    loader=PackageLoader("kweave.reporting"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+TEMPLATES.filters["number"] = lambda value: f"{value:.4g}" if isinstance(value, float) else value
+
+
+def panels(result: Result) -> list[Panel]:
+    """Ask each module of `kweave.reporting.panels`, by its ``RANK``, what it can show."""
+    names = (module.name for module in pkgutil.iter_modules(panel_package.__path__))
+    modules = [importlib.import_module(f"{panel_package.__name__}.{name}") for name in names]
+    modules.sort(key=lambda module: module.RANK)
+    return [panel for module in modules for panel in module.panels(result)]
+
+
+def write_report(result: Result, folder: Path) -> Path:
+    """Write ``report.html``, and each figure as ``figure_NAME.png`` or ``.gif``."""
+    sections: list[dict[str, Any]] = []
+    for panel in panels(result):
+        source = None
+        if isinstance(panel.content, Figure | bytes):
+            kind = "png" if isinstance(panel.content, Figure) else "gif"
+            picture = png(panel.content) if isinstance(panel.content, Figure) else panel.content
+            write_atomically(folder / f"figure_{panel.name}.{kind}", picture)
+            source = f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
+        sections.append({"panel": panel, "source": source})
+    config = yaml.safe_dump(result.config, sort_keys=False, allow_unicode=True)
+    page = TEMPLATES.get_template("report.html").render(
+        result=result, sections=sections, config=config
+    )
+    write_atomically(folder / "report.html", page)
+    return folder / "report.html"

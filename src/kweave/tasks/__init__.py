@@ -1,0 +1,1 @@
+"""Tasks wire the parts together. They hold no mathematics."""

@@ -1,0 +1,142 @@
+"""What a task is given: checked settings, components, randomness, and a result to fill."""
+
+import hashlib
+import logging
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from kweave import catalog, registry
+from kweave.errors import InputError, suggest
+from kweave.io.result import Result
+from kweave.operators.backends import resolve_backend
+from kweave.registry import Component
+from kweave.tasks.settings import Settings
+
+_logger = logging.getLogger("kweave")
+
+
+class Job:
+    """One run in progress. Creating it checks every setting, before any work."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.config = result, result.config
+        self.settings: Settings = registry.validate(Settings, self.config)
+        self.device = torch.device(self.settings.device)
+        self.dtype = torch.complex128 if self.settings.precision == "double" else torch.complex64
+        if self.device.type == "cuda" and not torch.cuda.is_available():
+            raise InputError(f"device={self.device}, but torch finds no GPU here. Use device=cpu.")
+        self.config["fourier"]["backend"] = resolve_backend(self.settings.fourier.backend)
+        self.components = {
+            group: self._component(group, node["name"], node)
+            for group, node in self.config.items()
+            if isinstance(node, Mapping) and "name" in node and catalog.options(group)
+        }
+        self.regularizers = self._regularizers()
+        #: Set by a task that stopped at Ctrl-C but still has something to save.
+        self.interrupted = False
+        #: Each is called with every row of the history, as it is recorded.
+        self.listeners: list[Callable[[dict[str, float]], None]] = []
+        #: Each is called with the result once the task is done, and may add to it.
+        self.afterwards: list[Callable[[Result], None]] = []
+        self._refuse_strays()
+
+    def run(self) -> None:
+        self.build("task")
+        for step in self.afterwards:
+            step(self.result)
+
+    def build(self, group: str, **context: Any) -> Any:
+        """Call a group's component. Besides `context`, it may ask for ``job`` and ``rng``."""
+        return self.components[group].build(**{"job": self, "rng": self.rng(group), **context})
+
+    def decide(self, group: str, name: str, **settings: Any) -> Component:
+        """Replace ``auto`` by an option. Shared keys that have a value keep it."""
+        shared = {key: self.config[group][key] for key in Settings.shared_keys(group)}
+        given = {key: value for key, value in shared.items() if value is not None}
+        self.config[group] = shared | registry.defaults(group, name) | given | settings
+        self.settings = registry.validate(Settings, self.config)
+        self.components[group] = self._component(group, name, self.config[group])
+        return self.components[group]
+
+    def decide_regularizers(self, *names: str) -> None:
+        """Replace ``regularizer=auto`` by these, on their defaults."""
+        self.config["regularizer"] = {
+            name: registry.defaults("regularizer", name)[name] for name in names
+        }
+        self.regularizers = self._regularizers()
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Return a stream fixed by the seed and the purpose, so that no choice shifts another."""
+        return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
+
+    def tensor(self, values: Tensor | np.ndarray) -> Tensor:
+        """Return complex values in the job's precision, on its device."""
+        return torch.as_tensor(values).to(self.device, self.dtype)
+
+    def input(self, name: str | Path | None, setting: str) -> Path:
+        """Find the file that `setting` names, and record its hash."""
+        if name is None:
+            raise InputError(f"{setting} needs the path of a file.")
+        path = Path(name).expanduser()
+        if not path.exists() and Path(f"{path}.cfl").exists():
+            path = Path(f"{path}.cfl")  # BART names its files without an ending
+        if not path.is_file():
+            siblings = [p.name for p in path.parent.glob("*")] if path.parent.is_dir() else []
+            state = "is a folder" if path.is_dir() else "does not exist"
+            raise InputError(f"{setting}={path} {state}.{suggest(path.name, siblings)}")
+        pair = [path.with_suffix(s) for s in (".cfl", ".hdr") if path.suffix in (".cfl", ".hdr")]
+        for part in filter(Path.is_file, pair or [path]):
+            with part.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+            self.result.inputs[str(part.absolute())] = digest
+        return path
+
+    def note(self, message: str) -> None:
+        """Tell the user what was assumed or left out, on the terminal and in the report."""
+        if message not in self.result.notes:
+            self.result.notes.append(message)
+            _logger.info(message)
+
+    def record(self, row: dict[str, float]) -> None:
+        """Add a row to the history."""
+        self.result.history.append(row)
+        for listener in self.listeners:
+            listener(row)
+
+    def save(self, **arrays: Tensor | np.ndarray) -> None:
+        """Keep arrays, each of which becomes ``NAME.npy``."""
+        for name, array in arrays.items():
+            self.result.arrays[name] = (
+                array.numpy(force=True) if isinstance(array, Tensor) else array
+            )
+
+    def progress(self, title: str, total: int | None) -> tqdm:
+        """Return a progress bar, which shows only on a terminal."""
+        return tqdm(desc=title, total=total, leave=False, disable=None, dynamic_ncols=True)
+
+    def _component(self, group: str, name: str, node: Mapping[str, Any]) -> Component:
+        own = node.keys() - {"name", *Settings.shared_keys(group)}
+        return registry.component(group, name, {key: node[key] for key in node if key in own})
+
+    def _regularizers(self) -> dict[str, Component]:
+        return {
+            name: registry.component("regularizer", name, node or {}, f"regularizer.{name}")
+            for name, node in (self.config.get("regularizer") or {}).items()
+        }
+
+    def _refuse_strays(self) -> None:
+        """A key added with ``+`` or in a user's file would otherwise be ignored in silence."""
+        known = [*Settings.model_fields, *self.components, "regularizer"]
+        for key in self.config.keys() - set(known):
+            if not key.startswith("_"):
+                raise InputError(
+                    f"{key} is not a setting.{suggest(key, known)} "
+                    "Names of your own start with an underscore."
+                )

@@ -43,6 +43,8 @@ class Job:
         self.interrupted = False
         #: Each is called with every row of the history, as it is recorded.
         self.listeners: list[Callable[[dict[str, float]], None]] = []
+        #: Each is called with the arguments of `show`.
+        self.pictures: list[Callable[[str, np.ndarray, int, bool], None]] = []
         #: Each is called with the result once the task is done, and may add to it.
         self.afterwards: list[Callable[[Result], None]] = []
         self._refuse_strays()
@@ -109,6 +111,11 @@ class Job:
         self.result.history.append(row)
         for listener in self.listeners:
             listener(row)
+
+    def show(self, name: str, picture: np.ndarray, step: int, shows_subject: bool = True) -> None:
+        """Offer the logger a picture of work in progress: (y, x) grey, or (y, x, 3) colour."""
+        for listener in self.pictures:
+            listener(name, picture, step, shows_subject)
 
     def save(self, **arrays: Tensor | np.ndarray) -> None:
         """Keep arrays, each of which becomes ``NAME.npy``."""

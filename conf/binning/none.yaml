@@ -1,0 +1,2 @@
+# The shots are not sorted into frames or breathing states.
+name: none

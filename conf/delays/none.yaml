@@ -1,0 +1,2 @@
+# The trajectory is taken as it is stated.
+name: none

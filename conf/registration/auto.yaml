@@ -1,0 +1,2 @@
+# Optical flow, if a regularizer or the forward model needs to know the motion.
+name: auto

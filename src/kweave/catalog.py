@@ -1,5 +1,6 @@
 """The config files that are installed: which groups exist, and which options each has."""
 
+import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +16,11 @@ _PACKAGE = Path(__file__).parent
 _HOME = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1]
 CONF, EXPERIMENTS = _HOME / "conf", _HOME / "experiments"
 
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
 #: The folders that the user named with ``--config-dir``.
 user_folders: list[Path] = []
 
@@ -29,7 +35,7 @@ class Option:
 
     @property
     def text(self) -> str:
-        return self.path.read_text(encoding="utf-8-sig")
+        return read_text(self.path)
 
     @property
     def target(self) -> str | None:
@@ -82,6 +88,32 @@ def option(group: str, name: str) -> Option:
 def studies() -> dict[str, Option]:
     """Return the sweeps that ``kweave -cn NAME`` runs."""
     return {path.stem: Option("", path.stem, path) for path in _files(EXPERIMENTS)}
+
+
+def primary(name: str) -> Option:
+    """Return the file that ``-cn NAME`` names."""
+    file = name if name.endswith(".yaml") else f"{name}.yaml"
+    for folder in folders():
+        if (folder / file).is_file():
+            return Option("", name, folder / file)
+    known = [*studies(), *(path.stem for folder in user_folders for path in _files(folder))]
+    raise InputError(
+        f"there is no study {name}.{suggest(name, known)}\nChoose from: {', '.join(known)}."
+    )
+
+
+def read_text(path: Path) -> str:
+    """Read a config file in the encoding that its first bytes mark, or else as UTF-8."""
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} of {path} is not UTF-8. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def _files(folder: Path) -> Iterator[Path]:

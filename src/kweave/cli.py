@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,8 @@ from typing import NoReturn
 
 import kweave
 from kweave import catalog
-from kweave.errors import InputError, KweaveError
+from kweave.errors import InputError
+from kweave.io.failures import explain, is_expected
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -23,10 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return _INTERRUPTED
-    except (KweaveError, OSError, MemoryError) as error:
-        if os.environ.get("KWEAVE_DEBUG"):
+    except Exception as error:
+        if os.environ.get("KWEAVE_DEBUG") or not is_expected(error):
             raise
-        print(f"error: {str(error) or 'out of memory.'}", file=sys.stderr)
+        print(f"error: {explain(error)}", file=sys.stderr)
         return _BAD_INPUT if isinstance(error, InputError) else _FAILED
 
 
@@ -44,6 +46,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("-cn", "--config-name", default="config")
     parser.add_argument("-cd", "--config-dir", "-cp", "--config-path", type=Path)
     parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"])
+    parser.add_argument("--small", action="store_true")
     parser.add_argument("--resolve", action="store_true")
     arguments = parser.parse_intermixed_args(argv)
     if arguments.config_dir is not None and not arguments.config_dir.is_dir():
@@ -53,6 +56,10 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _dispatch(argv: list[str]) -> int:
+    if argv[:1] == ["inspect"]:
+        from kweave import inspection
+
+        return inspection.main(argv[1:])
     arguments = _parse(argv)
     if arguments.version:
         print(f"kweave {kweave.__version__}")
@@ -68,6 +75,16 @@ def _dispatch(argv: list[str]) -> int:
     from kweave.config import compose, plain
     from kweave.overrides import quote_overrides
 
+    if not arguments.cfg and _is_sweep(arguments):
+        from kweave.sweeps.plan import Plan
+        from kweave.sweeps.sweep import run_sweep
+
+        plan = Plan(arguments.config_name, arguments.overrides, arguments.small)
+        sweep = run_sweep(plan, shlex.join(["kweave", *argv]))
+        print(sweep.summary())
+        failed = any(row.status != "finished" for row in sweep.rows)
+        return _INTERRUPTED if sweep.interrupted else _FAILED * failed
+
     overrides = quote_overrides(arguments.overrides, arguments.multirun)
     config = compose(overrides, arguments.config_name, arguments.multirun)
     if arguments.cfg:
@@ -80,6 +97,19 @@ def _dispatch(argv: list[str]) -> int:
     result = run_composed(config, argv)
     print(result.summary())
     return _INTERRUPTED if result.status == "interrupted" else 0
+
+
+def _is_sweep(arguments: argparse.Namespace) -> bool:
+    from hydra.types import RunMode
+
+    from kweave.config import compose
+
+    modes = [o for o in arguments.overrides if o.startswith("hydra.mode=")]
+    if arguments.multirun or arguments.small:
+        return True
+    if arguments.config_name == "config" and not modes:
+        return False
+    return bool(compose(modes, arguments.config_name, sweep=True).hydra.mode == RunMode.MULTIRUN)
 
 
 def _print_notes() -> None:

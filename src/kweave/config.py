@@ -20,8 +20,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kweave import catalog
-from kweave.errors import InputError, suggest
+from kweave.errors import InputError
 from kweave.overrides import check_options, unknown_key
+
+#: What a study says about itself, which is no setting of its jobs.
+STUDY_KEYS = ("_small", "_published", "_takes", "_metric")
 
 
 def register_resolvers() -> None:
@@ -45,12 +48,11 @@ def create_hydra() -> Hydra:
 
 def compose(overrides: Sequence[str], name: str = "config", sweep: bool = False) -> DictConfig:
     """Compose the config, with its ``hydra`` node, from overrides that are already quoted."""
-    if not any((folder / name).with_suffix(".yaml").is_file() for folder in catalog.folders()):
-        studies = catalog.studies()
-        raise InputError(
-            f"there is no study {name}.{suggest(name, studies)}\nChoose from: {', '.join(studies)}."
-        )
+    catalog.primary(name)
     check_options(overrides)
+    # Hydra takes null for a group in a file, but on the command line only an empty list.
+    nothing = {f"{group}=null": f"{group}=[]" for group in catalog.groups()}
+    overrides = [nothing.get(override, override) for override in overrides]
     mode = RunMode.MULTIRUN if sweep else RunMode.RUN
     loader = create_hydra().config_loader
     with explained():
@@ -67,7 +69,8 @@ def compose(overrides: Sequence[str], name: str = "config", sweep: bool = False)
 def plain(config: DictConfig, resolve: bool = True) -> dict[str, Any]:
     """Return the job's settings as dictionaries and lists, without the ``hydra`` node."""
     with explained():
-        job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        keys = [str(key) for key in config if key not in ("hydra", *STUDY_KEYS)]
+        job = OmegaConf.masked_copy(config, keys)
         values: Any = OmegaConf.to_container(job, resolve=resolve, throw_on_missing=resolve)
     return dict(values)
 

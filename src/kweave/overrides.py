@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -19,14 +20,33 @@ def quote_overrides(overrides: Sequence[str], sweep: bool = False) -> list[str]:
     return [_quote_override(override, sweep) for override in overrides]
 
 
+def key_of(override: str) -> str:
+    """Return the key that an override sets, adds or deletes."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def absolute_paths(node: Any, base: Path, files: Collection[str] = (), key: str = "") -> Any:
+    """Return a config with its paths taken from `base`: those under a path's key, and `files`."""
+    if isinstance(node, Mapping):
+        return {k: absolute_paths(v, base, files, str(k)) for k, v in node.items()}
+    if isinstance(node, list):
+        return [absolute_paths(item, base, files, key) for item in node]
+    if isinstance(node, str) and node:
+        path = str(base / os.path.expanduser(node))  # noqa: PTH111, as Path's raises on "~text"
+        if _PATH_KEY.search(key) or {path, f"{path}.cfl"} & set(files):
+            return path
+    return node
+
+
 def check_options(overrides: Sequence[str]) -> None:
     """Refuse a choice that its group does not offer, before Hydra does so at length."""
     groups = catalog.groups()
     for override in overrides:
         key, _, value = override.lstrip("+").partition("=")
-        if key in groups and re.fullmatch(r"[\w\[\], -]+", value) and value != "null":
+        if key in groups and re.fullmatch(r"[\w\[\], -]+", value):
             for name in re.findall(r"[\w-]+", value):
-                catalog.option(key, name)
+                if name != "null":
+                    catalog.option(key, name)
 
 
 def unknown_key(key: str, config: Mapping[str, Any]) -> InputError:

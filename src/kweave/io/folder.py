@@ -1,8 +1,10 @@
 """A run's folder: one writer at a time, whole files only, and earlier results kept."""
 
 import itertools
+import os
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -12,6 +14,7 @@ from filelock import FileLock, Timeout
 
 from kweave.errors import InputError, KweaveError
 from kweave.io.atomic import sync, write_atomically
+from kweave.io.failures import explain
 from kweave.io.result import Result, read_record
 
 
@@ -30,29 +33,23 @@ class RunFolder:
     def __enter__(self) -> Self:
         if self.path is None:
             return self
-        self.path.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(self.path / ".lock")
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(
-                f"another run is writing to {self.path}. Choose another hydra.run.dir."
-            ) from None
-        self._earlier = _results_in(self.path)
-        if not self._earlier:
-            write_atomically(self.path / "run.json", self.result.record())
+        with ExitStack() as stack:
+            stack.enter_context(locked(self.path, "hydra.run.dir"))
+            self._earlier = _results_in(self.path)
+            if not self._earlier:
+                write_atomically(self.path / "run.json", self.result.record())
+            self._lock = stack.pop_all()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
         if error is not None and not self.committed:
             self.result.status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-            known = isinstance(error, KweaveError)
-            self.result.error = str(error) if known else f"{type(error).__name__}: {error}"
+            self.result.error = explain(error)
         if self.path is not None:
             if error is not None and not self.committed and not self._earlier:
                 with suppress(OSError):  # a full disk must not hide the error that reports it
                     write_atomically(self.path / "run.json", self.result.record())
-            self._lock.release()
+            self._lock.close()
 
     def commit(self) -> None:
         """Write every file beside the folder's content, then move them all into place."""
@@ -78,6 +75,33 @@ class RunFolder:
             shelf.mkdir(parents=True)
             for path in present:
                 path.replace(shelf / path.name)
+
+
+@contextmanager
+def locked(folder: Path, setting: str) -> Iterator[None]:
+    """Make a folder and be its only writer. The lock ends with the process, even a killed one."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"another run is writing to {folder}. Choose another {setting}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def find_runs(folder: Path) -> list[Path]:
+    """Return the runs in and under a folder, without those that a later run has set aside."""
+    runs = []
+    for parent, children, files in os.walk(folder):
+        if is_run := "run.json" in files:
+            runs.append(Path(parent))
+        ours = ("earlier", "wandb") if is_run else ()
+        wanted = (name for name in children if not name.startswith(".") and name not in ours)
+        children[:] = sorted(wanted, key=lambda name: name.zfill(12) if name.isdigit() else name)
+    return runs
 
 
 def _results_in(folder: Path) -> list[Path]:

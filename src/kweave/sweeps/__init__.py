@@ -1,0 +1,1 @@
+"""Many jobs from one command: grids, studies and searches, here or on a cluster."""

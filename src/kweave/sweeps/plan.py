@@ -1,0 +1,158 @@
+"""What a sweep's command asks for: its jobs' overrides, and the config of each."""
+
+import copy
+import itertools
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import ConfigCompositionException
+from omegaconf import DictConfig, OmegaConf
+
+from kweave import catalog
+from kweave.config import compose, create_hydra, explained, plain
+from kweave.errors import InputError
+from kweave.overrides import check_options, key_of, quote_overrides
+from kweave.reporting.dashboard.table import Value, cell
+
+_NUMBERED = "${hydra.job.num}"
+
+
+@dataclass
+class Draft:
+    """A job before it has a folder. One that cannot be composed has an error for a config."""
+
+    overrides: list[str]
+    varied: dict[str, Value]
+    command: str
+    config: dict[str, Any] | InputError
+
+
+class Plan:
+    """A study's parameters, then its small size, then the command line: the last of a key holds."""
+
+    def __init__(self, name: str, arguments: Sequence[str], small: bool = False) -> None:
+        self.name = name
+        self._loader = create_hydra().config_loader
+        self._parser = OverridesParser.create(self._loader)
+        self._parsed: dict[str, Override] = {}
+        self._composed: dict[tuple[str, ...], DictConfig] = {}
+        overrides = quote_overrides(arguments, sweep=True)
+        self.base = self._compose_base(overrides)
+        if small:
+            if "_small" not in self.base:
+                raise InputError("--small needs a study with a `_small` list of overrides.")
+            overrides = _merged(quote_overrides(self.base._small, sweep=True), overrides)
+            self.base = self._compose_base(overrides)
+        with explained():
+            swept = [f"{k}={v}" for k, v in (self.base.hydra.sweeper.get("params") or {}).items()]
+        overrides = _merged(quote_overrides(swept, sweep=True), overrides)
+        check_options(overrides)
+        self.hydra = [o for o in overrides if self._parse(o).is_hydra_override()]
+        self.overrides = [o for o in overrides if o not in self.hydra]
+        self.swept = [key_of(o) for o in self.overrides if self._parse(o).is_sweep_override()]
+        # A report takes longer than a small job, so it waits to be asked for.
+        asked = re.search(r"^report:", catalog.primary(name).text, re.MULTILINE)
+        self._defaults = [] if asked and name != "config" else ["report=false"]
+
+    def grid(self) -> list[list[str]]:
+        """Return the overrides of every combination."""
+        return [list(job) for job in itertools.product(*map(self._choices, self.overrides))]
+
+    def draft(self, overrides: Sequence[str]) -> Draft:
+        """Compose one job."""
+        varied = {
+            key_of(o): cell(self._parse(o).value()) for o in overrides if key_of(o) in self.swept
+        }
+        config: dict[str, Any] | InputError
+        try:
+            config = plain(self._compose(_merged(self._defaults, overrides)))
+        except InputError as error:
+            config = error
+        return Draft(list(overrides), varied, self._command(overrides), config)
+
+    def folder(self, draft: Draft) -> Path:
+        """Return ``hydra.sweep.dir``, which may name settings that all jobs share."""
+        config = compose([*draft.overrides, *self.hydra], self.name)
+        with explained():
+            return Path(str(config.hydra.sweep.dir)).expanduser()
+
+    def subfolder(self, draft: Draft, number: int) -> str:
+        """Return ``hydra.sweep.subdir``."""
+        pattern: Any = OmegaConf.to_container(self.base.hydra.sweep)
+        if pattern["subdir"] == _NUMBERED or isinstance(draft.config, InputError):
+            return str(number)
+        config = compose([*draft.overrides, *self.hydra], self.name)
+        config.hydra.job.num = config.hydra.job.id = number
+        with explained():
+            return str(config.hydra.sweep.subdir)
+
+    def _compose_base(self, overrides: Sequence[str]) -> DictConfig:
+        """Leave out the jobs' settings, which may belong to an option that is swept."""
+        parsed = map(self._parse, overrides)
+        shared = [
+            str(o.input_line)
+            for o in parsed
+            if o.is_hydra_override()
+            or (o.key_or_group == "experiment" and not o.is_sweep_override())
+        ]
+        return compose(shared, self.name, sweep=True)
+
+    def _compose(self, overrides: Sequence[str]) -> DictConfig:
+        """Hydra is slow to merge files, so do that once for each choice of options."""
+        choices = tuple(filter(self._is_choice, overrides))
+        if choices not in self._composed:
+            merged = compose(choices, self.name)
+            keys = [str(key) for key in merged if key != "hydra"]
+            self._composed[choices] = OmegaConf.masked_copy(merged, keys)
+        config = copy.deepcopy(self._composed[choices])
+        OmegaConf.set_struct(config, True)
+        values = [self._parse(o) for o in overrides if o not in choices]
+        with explained():
+            try:
+                ConfigLoaderImpl._apply_overrides_to_config(values, config)
+            except ConfigCompositionException:
+                return compose(overrides, self.name)  # which explains the fault
+        return config
+
+    def _is_choice(self, override: str) -> bool:
+        parsed = self._parse(override)
+        is_group = self._loader.repository.group_exists(parsed.key_or_group)
+        return is_group and not isinstance(parsed.value(), dict)
+
+    def _choices(self, override: str) -> list[str]:
+        parsed = self._parse(override)
+        if not parsed.is_sweep_override():
+            return [override]
+        if not parsed.is_discrete_sweep():
+            raise InputError(
+                f"{override} is a range to search, not a list of values. Add --minimize nrmse."
+            )
+        with explained():
+            values = list(parsed.sweep_string_iterator())
+        if not values:
+            raise InputError(f"{override} gives no values.")
+        return [f"{parsed.get_key_element()}={value}" for value in values]
+
+    def _parse(self, override: str) -> Override:
+        if override not in self._parsed:
+            with explained():
+                self._parsed[override] = self._parser.parse_overrides([override])[0]
+        return self._parsed[override]
+
+    def _command(self, overrides: Sequence[str]) -> str:
+        """Return the command that runs one job alone."""
+        words = ["kweave", *(word for path in catalog.user_folders for word in ("-cd", str(path)))]
+        if self.name != "config":
+            words += ["-cn", self.name, "hydra.mode=RUN"]
+        return shlex.join([*words, *overrides])
+
+
+def _merged(*lists: Iterable[str]) -> list[str]:
+    return list({key_of(override): override for override in itertools.chain(*lists)}.values())

@@ -11,6 +11,7 @@ from kweave.errors import InputError
 from kweave.operators.backends import BackendName
 from kweave.operators.base import Operator, Shape
 from kweave.operators.fft import FFT
+from kweave.operators.frames import FramedNUFFT
 from kweave.operators.nufft import NUFFT
 
 
@@ -21,6 +22,10 @@ class Pattern:
     The mask is boolean and ends in `shape`. The trajectory is (shot, readout, axis), in radians
     per pixel. Sample n of a shot is taken at ``echo_time + n * dwell`` seconds. A pattern that sets
     no `dwell` of its own gets ``sampling.dwell``.
+
+    In a series, leading axes of the mask give each frame its own samples. A trajectory is repeated
+    in every frame, unless `frame_of_shot` gives each shot an index into the flattened `frames`.
+    The data are then (coil, shot, readout), without axes for the frames.
     """
 
     shape: Shape
@@ -28,6 +33,8 @@ class Pattern:
     trajectory: Tensor | None = None
     dwell: float | None = None
     echo_time: float = 0.0
+    frames: Shape = ()
+    frame_of_shot: Tensor | None = None
 
     def __post_init__(self) -> None:
         if (self.mask is None) == (self.trajectory is None):
@@ -47,7 +54,7 @@ class Pattern:
         """Pixels for each sample."""
         if self.mask is not None:
             return self.mask.numel() / int(self.mask.sum())
-        return math.prod(self.shape) / math.prod(self.samples.shape[:-1])
+        return math.prod((*self.frames, *self.shape)) / math.prod(self.samples.shape[:-1])
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         """Return the pattern on a device, with coordinates in the precision of `dtype`."""
@@ -59,8 +66,18 @@ class Pattern:
         """Return the part of the mask that was measured."""
         return replace(self, mask=self.samples & measured)
 
+    def framed(self, frames: Shape, frame_of_shot: Tensor | None = None) -> Self:
+        """Deal the shots out to frames: by default in their order, and as evenly as they go."""
+        if frame_of_shot is None:
+            shots = len(self.samples)
+            frame_of_shot = torch.arange(shots) * math.prod(frames) // shots
+        return replace(self, frames=tuple(frames), frame_of_shot=frame_of_shot)
+
     def fourier(self, backend: BackendName = "auto", tolerance: float | None = None) -> Operator:
         """Return the operator that takes these samples of an image."""
         if self.mask is not None:
             return FFT(self.shape, self.mask)
+        if self.frame_of_shot is not None:
+            owners = self.frame_of_shot.to(self.samples.device)
+            return FramedNUFFT(self.shape, self.samples, self.frames, owners, tolerance, backend)
         return NUFFT(self.shape, self.samples, tolerance, backend)

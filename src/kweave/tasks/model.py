@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from kweave.operators.base import Identity, Operator
 from kweave.operators.coils import Coils
 from kweave.operators.grid import Grid
+from kweave.sampling.sharing import Sharing
 from kweave.tasks.acquisition import Acquisition, fourier_operator
 from kweave.tasks.job import Job
 
@@ -61,7 +62,9 @@ def build_model(job: Job, acquisition: Acquisition, maps: Tensor | None) -> Mode
         y = y[0]
     elif maps is None:
         grid = Grid((len(y), *grid.shape), "c" + grid.axes)
-    model = Model(y, grid, grid, fourier_operator(job, acquisition.pattern), coils=coils)
+    plain = model = Model(y, grid, grid, fourier_operator(job, acquisition.pattern), coils=coils)
     for group in STAGES:
         model = job.build(group, model=model, acquisition=acquisition) or model
+    if model is plain and Sharing.serves(model.fourier):
+        return replace(model, guess=Sharing(model.fourier, maps))
     return model

@@ -1,0 +1,21 @@
+"""Contrast agent: input functions, tracer models, the signal that they cause, and fits.
+
+Times are in seconds, rates in 1/min, concentrations in mM and angles in degrees. Time is the last
+axis of a curve.
+"""
+
+from kweave.kinetics.exam import Exam
+from kweave.kinetics.inputs import Input, parker, population
+from kweave.kinetics.signal import SpoiledGradientEcho, variable_flip_angle
+from kweave.kinetics.tracer import dual_input, tofts
+
+__all__ = [
+    "Exam",
+    "Input",
+    "SpoiledGradientEcho",
+    "dual_input",
+    "parker",
+    "population",
+    "tofts",
+    "variable_flip_angle",
+]

@@ -1,0 +1,78 @@
+"""The spoiled gradient echo: from concentration to signal and back, and T1 from flip angles."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kweave.errors import InputError
+
+
+@dataclass(frozen=True)
+class SpoiledGradientEcho:
+    """S = M0·sin θ·(1 − E)/(1 − E·cos θ), with E = exp(−TR·(1/T1 + relaxivity·C)).
+
+    `relaxivity` is in 1/(mM·s). T1 is the tissue's before contrast, and M0 holds the proton
+    density, the T2* decay and the receiver's gain. All arguments broadcast.
+    """
+
+    repetition_time: float = 4.6e-3
+    flip_angle: float = 10.0
+    relaxivity: float = 4.5
+
+    def signal(self, concentration: Tensor, t1: Tensor | float, m0: Tensor | float = 1.0) -> Tensor:
+        """Return the magnitude of the steady state."""
+        rate = 1 / t1 + self.relaxivity * concentration
+        return m0 * _steady_state(self.repetition_time * rate, math.radians(self.flip_angle))
+
+    def m0(self, baseline: Tensor, t1: Tensor | float) -> Tensor:
+        """Return the M0 that explains the signal before contrast."""
+        return baseline / self.signal(torch.zeros_like(baseline), t1)
+
+    def concentration(self, signal: Tensor, t1: Tensor | float, m0: Tensor | float) -> Tensor:
+        """Invert `signal` (Le 2017, eq. 2.43 and 2.44). It is NaN where no T1 is short enough."""
+        angle = math.radians(self.flip_angle)
+        share = signal / (m0 * math.sin(angle))
+        rate = (torch.log1p(-share * math.cos(angle)) - torch.log1p(-share)) / self.repetition_time
+        return torch.where(share < 1, (rate - 1 / t1) / self.relaxivity, torch.nan)
+
+
+def variable_flip_angle(
+    signal: Tensor, flip_angles: Tensor, repetition_time: float
+) -> tuple[Tensor, Tensor]:
+    """Return T1 and M0 from signals whose last axis runs over `flip_angles`.
+
+    The straight-line fit (Deoni et al. 2003) starts Gauss-Newton steps on the signal itself, with
+    M0 projected out. Both results are NaN where no positive T1 explains the signal.
+    """
+    signal = signal.double()
+    angles = torch.deg2rad(flip_angles.to(signal))
+    if len(angles.unique()) < 2 or angles.shape != signal.shape[-1:]:
+        raise InputError(
+            f"T1 needs a signal for each of two or more different flip angles, but there are "
+            f"{signal.shape[-1]} signals for the angles {flip_angles.tolist()}."
+        )
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(-1, keepdim=True)
+
+    x, y = signal / angles.tan(), signal / angles.sin()
+    x = x - x.mean(-1, keepdim=True)
+    decay = -torch.log(dot(x, y) / dot(x, x))  # TR/T1
+    decay = torch.where(decay > 0, decay, torch.nan)
+    for _ in range(8):
+        shape = _steady_state(decay, angles)
+        m0 = dot(shape, signal) / dot(shape, shape)
+        kept = torch.exp(-decay)
+        slope = decay * kept * angles.sin() * (1 - angles.cos()) / (1 - kept * angles.cos()) ** 2
+        slope = m0 * (slope - shape * dot(shape, slope) / dot(shape, shape))
+        decay = decay * (dot(slope, signal) / dot(slope, slope)).clamp(-1, 1).exp()
+    shape = _steady_state(decay, angles)
+    return repetition_time / decay[..., 0], (dot(shape, signal) / dot(shape, shape))[..., 0]
+
+
+def _steady_state(decay: Tensor, angle: Tensor | float) -> Tensor:
+    angle = torch.as_tensor(angle, dtype=decay.dtype, device=decay.device)
+    recovered = -torch.expm1(-decay)
+    return angle.sin() * recovered / (2 * (angle / 2).sin() ** 2 + recovered * angle.cos())

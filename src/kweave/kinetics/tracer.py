@@ -1,0 +1,39 @@
+"""Tracer models. Parameters broadcast against each other, and time is the result's last axis."""
+
+import torch
+from torch import Tensor
+
+from kweave.kinetics.inputs import Input
+
+Parameter = Tensor | float
+
+
+def tofts(
+    time: Tensor,
+    aif: Input,
+    ktrans: Parameter,
+    kep: Parameter,
+    vp: Parameter = 0.0,
+    delay: Parameter = 0.0,
+) -> Tensor:
+    """Return vp·c(t) + Ktrans·(c ∗ exp(−kep·t)), for c the delayed input (Tofts et al. 1999)."""
+    since = time - _column(delay, time)
+    return _column(vp, time) * aif(since) + _column(ktrans, time) * aif.convolved(kep, since)
+
+
+def dual_input(
+    time: Tensor,
+    aif: Input,
+    portal: Input,
+    k1a: Parameter,
+    k1p: Parameter,
+    k2: Parameter,
+    tau_a: Parameter = 0.0,
+    tau_p: Parameter = 0.0,
+) -> Tensor:
+    """Return the liver's (k1a·c_a(t − τ_a) + k1p·c_p(t − τ_p)) ∗ exp(−k2·t) (Le 2017, eq. 2.56)."""
+    return tofts(time, aif, k1a, k2, delay=tau_a) + tofts(time, portal, k1p, k2, delay=tau_p)
+
+
+def _column(parameter: Parameter, time: Tensor) -> Tensor:
+    return torch.as_tensor(parameter, dtype=torch.float64, device=time.device)[..., None]

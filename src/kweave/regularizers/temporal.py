@@ -1,0 +1,43 @@
+"""Regularizers on the differences between frames. They never wrap from the last to the first."""
+
+from pydantic import NonNegativeFloat, PositiveFloat
+from torch import Tensor
+
+from kweave.errors import InputError, dimensions
+from kweave.operators.differences import Differences
+from kweave.operators.grid import Grid
+from kweave.regularizers.potentials import Potential, Quadratic
+from kweave.regularizers.spatial import PotentialName, sparsity
+from kweave.regularizers.term import Term
+
+
+def along(
+    grid: Grid, axis: str, weight: float, potential: Potential, emphasis: Tensor | None = None
+) -> Term:
+    """weight·Σ emphasis·ψ(|x[n + 1] − x[n]|) along the axis of this letter.
+
+    `emphasis` broadcasts against the grid, and its entry n weighs the step from n to n + 1.
+    """
+    if len(axis) != 1 or axis not in grid.axes:
+        raise InputError(
+            f"differences between frames need an axis {axis}, but the image is "
+            f"{dimensions(grid.shape)} with axes {grid.axes}. Choose a spatial regularizer."
+        )
+    offset = tuple(int(letter == axis) for letter in grid.axes)
+    return Term(weight, Differences(grid.shape, offsets=[offset]), potential, emphasis)
+
+
+def temporal_smoothness(grid: Grid, *, weight: NonNegativeFloat) -> Term:
+    """(weight/2)·‖Cx‖², with C the differences in time."""
+    return along(grid, "t", weight, Quadratic())
+
+
+def temporal_tv(
+    grid: Grid,
+    *,
+    weight: NonNegativeFloat,
+    potential: PotentialName = "l1",
+    delta: PositiveFloat = 0.01,
+) -> Term:
+    """weight·‖Cx‖₁, with C the differences in time."""
+    return along(grid, "t", weight, sparsity(potential, delta))

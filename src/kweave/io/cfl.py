@@ -36,5 +36,11 @@ def read_cfl(path: Path) -> np.ndarray:
 
 def write_cfl(path: Path, array: np.ndarray) -> None:
     """Write an array whose axes are BART's dimensions."""
-    write_atomically(path.with_suffix(".cfl"), array.astype("<c8").tobytes(order="F"))
-    write_atomically(path.with_suffix(".hdr"), f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+    for suffix, content in cfl_contents(array).items():
+        write_atomically(path.with_suffix(suffix), content)
+
+
+def cfl_contents(array: np.ndarray) -> dict[str, bytes]:
+    """Return the two files of an array, by their endings."""
+    header = f"# Dimensions\n{' '.join(map(str, array.shape))}\n"
+    return {".cfl": array.astype("<c8").tobytes(order="F"), ".hdr": header.encode()}

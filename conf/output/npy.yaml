@@ -1,0 +1,2 @@
+# Images are written as .npy alone.
+name: npy

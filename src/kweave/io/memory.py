@@ -1,0 +1,62 @@
+"""Refusing at once what would not fit in memory."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from kweave.errors import InputError
+
+# The limit of a container or a cluster job, under versions 2 and 1 of Linux's control groups.
+_CGROUPS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+
+
+def require_memory(needed: float, subject: str, advice: str = "") -> None:
+    """Raise an error, with the estimate, if `needed` more bytes cannot be had."""
+    if needed > (free := available_memory()):
+        raise InputError(
+            f"{subject} needs about {size_text(needed)} of memory, but {size_text(free)} is "
+            f"available.\n{advice} KWEAVE_MEMORY_GB sets another limit.".replace("\n ", "\n")
+        )
+
+
+def available_memory() -> float:
+    """Return ``KWEAVE_MEMORY_GB`` in bytes, or what the machine and its limits leave us."""
+    if stated := os.environ.get("KWEAVE_MEMORY_GB"):
+        with suppress(ValueError):
+            if float(stated) > 0:
+                return 1e9 * float(stated)
+        raise InputError(f"KWEAVE_MEMORY_GB={stated} is not a positive number.")
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, _group_limit() - used.rss]
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        room.append(limit - used.vms)
+    return max(min(room), 0)
+
+
+def size_text(size: float) -> str:
+    """Spell a number of bytes.
+
+    >>> size_text(2_649_600), size_text(7.3e13)
+    ('2.6 MB', '73.0 TB')
+    """
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= scale:
+            return f"{size / scale:,.1f} {unit}"
+    return f"{size:.0f} bytes"
+
+
+def _group_limit() -> float:
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text("utf-8").splitlines():
+            _, controller, group = line.split(":", 2)
+            if controller in _CGROUPS:
+                for folder in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):  # "max" is no limit
+                        file = Path(f"/sys/fs/cgroup/{controller}{folder}", _CGROUPS[controller])
+                        limits.append(int(file.read_bytes()))
+    return min(limits)

@@ -46,3 +46,11 @@ def quadratic(problem: Problem) -> str | None:
     if others:
         return f"needs quadratic regularizers, and {others[0]} is not one"
     return only_terms(problem)
+
+
+def smooth(problem: Problem) -> str | None:
+    """No regularizer has a corner."""
+    if problem.sharp_terms:
+        name = problem.sharp_terms[0].name
+        return f"needs rounded potentials: try regularizer.{name}.potential=huber"
+    return only_terms(problem)

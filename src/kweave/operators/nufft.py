@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from kweave.errors import InputError
-from kweave.operators.backends import BackendName, choose_backend
+from kweave.operators.backends import Backend, BackendName, choose_backend
 from kweave.operators.base import Operator
 from kweave.operators.convolution import Convolution
+from kweave.operators.jacobians import transform
 from kweave.operators.linalg import as_complex
 
 
@@ -24,7 +25,8 @@ class NUFFT(Operator):
     shape
         The spatial shape, of one to three axes.
     trajectory
-        (..., axis), in radians per pixel, within ±π, in the order of the image axes.
+        (..., axis), in radians per pixel, within ±π, in the order of the image axes. If it
+        requires a gradient, autograd gives one, and the operator follows an optimizer's steps.
     tolerance
         The relative error. The default is 1e-4 on single-precision data and 1e-9 on double.
     backend
@@ -48,21 +50,33 @@ class NUFFT(Operator):
         super().__init__(shape, self.trajectory.shape[:-1])
         _check(self.in_shape, self.trajectory, tolerance)
         self.tolerance, self.backend = tolerance, backend
-        self._points = self.trajectory.reshape(-1, len(shape))
-        self._transform = choose_backend(backend, self.in_shape, self._points, tolerance)
+        self._plan()
 
     def forward(self, x: Tensor) -> Tensor:
         batch = x.shape[: x.ndim - len(self.in_shape)]
-        samples = self._transform.forward(as_complex(x).reshape(-1, *self.in_shape))
+        samples = self._apply(as_complex(x).reshape(-1, *self.in_shape), adjoint=False)
         return samples.reshape((*batch, *self.out_shape))
 
     def adjoint(self, y: Tensor) -> Tensor:
         batch = y.shape[: y.ndim - len(self.out_shape)]
-        images = self._transform.adjoint(as_complex(y).reshape(-1, len(self._points)))
+        images = self._apply(as_complex(y).reshape(-1, len(self._points)), adjoint=True)
         return images.reshape((*batch, *self.in_shape))
+
+    def detach(self) -> "NUFFT":
+        """Return the transform at the present trajectory, as a constant with the fastest Gram."""
+        if not self.trajectory.requires_grad:
+            return self
+        self._follow()
+        if self._constant is None:
+            points = self._points.reshape(self.trajectory.shape)
+            self._constant = NUFFT(self.in_shape, points, self.tolerance, self.backend)
+            self._constant._transform = self._transform
+        return self._constant
 
     @cached_property
     def gram(self) -> Operator:
+        if self.trajectory.requires_grad:  # a kept kernel would not follow the trajectory
+            return self.H @ self
         # With few samples, two transforms on a grid 1.25 times as large beat one pair of FFTs on
         # a grid twice as large. The break-even point was measured on a CPU.
         sparse = len(self._points) < 0.15 * math.prod(self.in_shape)
@@ -70,6 +84,7 @@ class NUFFT(Operator):
             return self.H @ self
         return self.toeplitz()
 
+    @torch.enable_grad()  # a kernel that was first made for a plain solve may be kept
     def toeplitz(self, weights: Tensor | None = None) -> Convolution:
         """Return A′WA as a convolution with the point-spread function (Fessler et al. 2005).
 
@@ -107,6 +122,27 @@ class NUFFT(Operator):
         for _ in range(10):
             weights = weights / probe.forward(window * probe.adjoint(weights)).abs()
         return weights
+
+    def _apply(self, batch: Tensor, adjoint: bool) -> Tensor:
+        self._follow()
+        points = self.trajectory.reshape(self._points.shape)
+        return transform(self._transform, points, batch, adjoint)
+
+    def _plan(self) -> None:
+        self._points = self.trajectory.detach().reshape(-1, len(self.in_shape)).clone()
+        self._transform: Backend = choose_backend(
+            self.backend, self.in_shape, self._points, self.tolerance
+        )
+        self._constant: NUFFT | None = None
+
+    def _follow(self) -> None:
+        """Plan again if an optimizer has moved the trajectory in place."""
+        if not self.trajectory.requires_grad or self.trajectory.is_meta:
+            return
+        if not torch.equal(self.trajectory.reshape(self._points.shape), self._points):
+            _check(self.in_shape, self.trajectory, self.tolerance)
+            self._plan()
+            vars(self).pop("density", None)
 
 
 def _check(shape: Sequence[int], trajectory: Tensor, tolerance: float | None) -> None:

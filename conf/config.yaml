@@ -4,6 +4,10 @@ defaults:
   - task: reconstruct
   - data: brain
   - sampling: auto
+  - delays: none
+  - navigator: auto
+  - binning: none
+  - registration: auto
   - coils: auto
   - field: none
   - support: none
@@ -12,6 +16,7 @@ defaults:
   - gating: none
   - regularizer: auto
   - solver: auto
+  - output: npy
   - logger: local
   - experiment: null
 

@@ -12,6 +12,7 @@ from kweave.operators.base import Operator, Shape
 from kweave.operators.coils import Coils
 from kweave.operators.grid import Grid
 from kweave.sampling.pattern import Pattern
+from kweave.tasks.budget import check_simulation
 from kweave.tasks.job import Job
 from kweave.tasks.settings import FieldOfView
 
@@ -80,6 +81,8 @@ class Source(Protocol):
 
 def choose_pattern(job: Job, grid: Grid, fov: Lengths | None, scan: Source | None) -> Pattern:
     """Build the job's sampling. Its component may ask for any of these, and for ``shape``."""
+    if scan is None:  # a scan is checked before it is read
+        check_simulation(job, grid)
     pattern: Pattern = job.build("sampling", shape=grid.spatial, grid=grid, fov=fov, scan=scan)
     timing = job.settings.sampling
     if pattern.dwell is None:

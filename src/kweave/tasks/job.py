@@ -53,6 +53,7 @@ class Job:
         self.build("task")
         for step in self.afterwards:
             step(self.result)
+        self.build("output")
 
     def build(self, group: str, **context: Any) -> Any:
         """Call a group's component. Besides `context`, it may ask for ``job`` and ``rng``."""

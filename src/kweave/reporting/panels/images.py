@@ -14,6 +14,8 @@ def panels(result: Result) -> Iterator[Panel]:
     if "image" not in result.arrays:
         return
     axes = result.info["axes"]
+    if stacked := "slices" in result.info:
+        axes = axes.replace("z", "t")  # separate slices are shown as frames are
     columns = {"Reconstruction": planes(result.image, axes)}
     if result.reference is not None:
         columns = {"Reference": planes(result.reference, axes), **columns}
@@ -29,6 +31,6 @@ def panels(result: Result) -> Iterator[Panel]:
             error = show(row[2], 100 * np.abs(view[1] - view[0]) / peak, "Error", 15, "magma")
             canvas.colorbar(error, ax=row[2], shrink=0.8, label="% of white")
     caption = "Magnitudes, on one grey scale."
-    caption += " The middle frame." if set(axes) & set("bt") else ""
+    caption += f" The middle {'slice' if stacked else 'frame'}." if set(axes) & set("bt") else ""
     caption += " Channels are combined by root sum of squares." if "c" in axes else ""
     yield Panel("images", "Images", canvas, caption, shows_subject=True)

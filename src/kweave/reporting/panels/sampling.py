@@ -15,7 +15,7 @@ def panels(result: Result) -> Iterator[Panel]:
     if not result.arrays.keys() & {"sampling_mask", "sampling_trajectory"}:
         return
     canvas, ((ax,),) = figure(size=(4.2, 3.6))
-    volume = "z" in result.info["axes"]
+    volume = "z" in result.info["axes"] and "slices" not in result.info
     if "sampling_mask" in result.arrays:
         mask = result.arrays["sampling_mask"]
         mask = mask.reshape(-1, *mask.shape[-2 - volume :])[0]

@@ -4,7 +4,6 @@ A component's keyword-only parameters are its config keys, checked against their
 other parameters name what it needs from the task, such as ``shape``, ``grid``, ``rng`` or ``job``.
 """
 
-import importlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from omegaconf import OmegaConf
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
 from kweave import catalog
+from kweave.clock import late_import
 from kweave.errors import InputError, suggest
 
 
@@ -56,7 +56,7 @@ def factory(group: str, name: str) -> Callable[..., Any] | None:
         return None
     module, _, attribute = target.partition(":")
     try:
-        code: Callable[..., Any] = getattr(importlib.import_module(module), attribute)
+        code: Callable[..., Any] = getattr(late_import(module), attribute)
     except ModuleNotFoundError as error:
         raise InputError(f"{group}={name} needs the package {error.name}: install it.") from error
     return code

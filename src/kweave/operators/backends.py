@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kweave.clock import late_import
 from kweave.errors import InputError
 from kweave.operators.base import Shape
 from kweave.operators.threads import in_shares
@@ -59,10 +60,11 @@ class Finufft(Backend):
         dtype = batch.dtype if reachable else torch.complex128
         sources = batch.to(dtype).resolve_conj().contiguous().numpy()
         results = np.empty((len(batch), *shape), sources.dtype)
+        library = late_import("finufft")
 
         def work(thread: int, share: range) -> None:
             if (thread, dtype) not in self._plans:
-                self._plans[thread, dtype] = self._plan(dtype, tolerance)
+                self._plans[thread, dtype] = self._plan(library, dtype, tolerance)
             execute = getattr(self._plans[thread, dtype], direction)
             for k in share:
                 execute(sources[k], out=results[k])
@@ -71,11 +73,9 @@ class Finufft(Backend):
         in_shares(work, len(batch))
         return torch.from_numpy(results).to(batch.dtype)
 
-    def _plan(self, dtype: torch.dtype, tolerance: float) -> Any:
-        import finufft
-
+    def _plan(self, library: Any, dtype: torch.dtype, tolerance: float) -> Any:
         single = dtype == torch.complex64
-        plan = finufft.Plan(
+        plan = library.Plan(
             2,
             self.shape,
             eps=max(tolerance, 5e-16 * max(*self.shape, 20)),
@@ -92,14 +92,10 @@ class Sigpy(Backend):
     """SigPy's Kaiser-Bessel gridding (Ong and Lustig 2019)."""
 
     def forward(self, images: Tensor) -> Tensor:
-        import sigpy
-
-        return self._run(sigpy.nufft, images)
+        return self._run(late_import("sigpy").nufft, images)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        import sigpy
-
-        return self._run(sigpy.nufft_adjoint, samples, (len(samples), *self.shape))
+        return self._run(late_import("sigpy").nufft_adjoint, samples, (len(samples), *self.shape))
 
     def _run(self, transform: Any, batch: Tensor, *arguments: Any) -> Tensor:
         # SigPy evaluates its kernel with a polynomial that is good to about 1e-7.

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
-from time import perf_counter
 
 from torch import Tensor
 
+from kweave.clock import clock
 from kweave.errors import InputError, SolverError
 from kweave.operators.linalg import norm
 from kweave.solvers.problem import Problem
@@ -46,7 +46,7 @@ def solve(
     name = getattr(getattr(solver, "func", solver), "__name__", "the solver")
     if reason := objection(solver, problem):
         raise InputError(f"{name} {reason}.")
-    started, calm = perf_counter(), 0
+    started, calm = clock(), 0
     solution = Solution(problem.zeros() if x is None else x)
     try:
         for iteration, x in enumerate(islice(solver(problem, solution.x), max_iter), 1):
@@ -57,12 +57,12 @@ def solve(
                     "Try normalize=true, precision=double or another solver."
                 )
             change = norm(x - solution.x) / size if size else 0.0
-            solution.x, solution.seconds = x, perf_counter() - started
+            solution.x, solution.seconds = x, clock() - started
             row = {"iteration": iteration, "seconds": solution.seconds, "change": change}
             solution.history.append(row)
             if observe is not None:
                 observe(x, row)
-                started = perf_counter() - solution.seconds
+                started = clock() - solution.seconds
             calm = calm + 1 if change < tol else 0
             if calm == _CALM_STEPS:
                 break

@@ -1,11 +1,11 @@
 """``task=reconstruct``."""
 
 from functools import partial
-from time import perf_counter
 
 import torch
 from torch import Tensor
 
+from kweave.clock import clock
 from kweave.errors import InputError, dimensions
 from kweave.operators.linalg import norm
 from kweave.reporting.metrics import quality
@@ -18,13 +18,19 @@ from kweave.tasks.coils import calibrate
 from kweave.tasks.job import Job
 from kweave.tasks.model import Model, build_model
 
+#: The groups whose components take ``acquisition`` and return a changed one, before calibration.
+PREPARATIONS = ("delays", "binning")
+
 
 @torch.no_grad()
 def reconstruct(job: Job) -> None:
     source = job.build("data")
     if not hasattr(source, "acquire"):
         raise InputError(f"data={job.components['data'].name} holds nothing to reconstruct.")
-    reconstruct_acquisition(job, source.acquire(job))
+    if hasattr(source, "stream"):  # a scan that is read and solved a slice at a time
+        source.stream(job, reconstruct_acquisition)
+    else:
+        reconstruct_acquisition(job, source.acquire(job))
 
 
 def reconstruct_acquisition(job: Job, acquisition: Acquisition) -> None:
@@ -36,15 +42,13 @@ def reconstruct_acquisition(job: Job, acquisition: Acquisition) -> None:
         gain = peak * float((maps / peak).abs().square().sum(0).max()) ** 0.5
         maps = maps / gain
 
-    started = perf_counter()
+    started = clock()
     model = build_model(job, acquisition, maps)
-    posed = perf_counter()
     problem = pose_problem(job, model, acquisition)
-    started += perf_counter() - posed  # that was mostly the import of solvers
     problem, scale = normalized(problem) if job.settings.normalize else (problem, 1.0)
     stopping = job.settings.solver
     start = problem.first_image if stopping.start == "guess" else problem.zeros()
-    set_up = perf_counter() - started
+    set_up = clock() - started
 
     scale /= gain
     target = None if reference is None else reference / scale

@@ -1,0 +1,89 @@
+"""A Numba type for several complex64 numbers that move through one vector instruction.
+
+Numba leaves vectorization to LLVM, which gives up on butterflies because their rows might overlap.
+A `Pack` is one row of a C-contiguous (n, LANES) array, and supports ``+``, ``-`` and scaling.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+_FLOATS = 2 * LANES
+_VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
+_FUSED = ("contract",)
+
+
+class Pack(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Pack")
+
+
+_PACK = Pack()
+register_model(Pack)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _FLOATS)(order))
+
+
+@intrinsic
+def load(_: Any, rows: Any, index: Any) -> Any:
+    """Return ``rows[index]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments), align=4)
+
+    return _PACK(rows, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, rows: Any, index: Any, pack: Any) -> Any:
+    """Set ``rows[index]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _row(context, builder, signature, arguments), align=4)
+
+    return types.void(rows, types.intp, _PACK), emit
+
+
+@intrinsic
+def scaled(_: Any, pack: Any, real: Any, imaginary: Any) -> Any:
+    """Multiply the real parts by one number and the imaginary parts by another."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = _VECTOR(None)
+        for k in (0, 1):
+            pair = builder.insert_element(pair, arguments[1 + k], ir.IntType(32)(k))
+        return builder.fmul(arguments[0], _shuffled(builder, pair, [0, 1] * LANES), flags=_FUSED)
+
+    return _PACK(_PACK, types.float32, types.float32), emit
+
+
+@intrinsic
+def swapped(_: Any, pack: Any) -> Any:
+    """Exchange the real and the imaginary parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffled(builder, arguments[0], [k ^ 1 for k in range(_FLOATS)])
+
+    return _PACK(_PACK), emit
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    type_callable(symbol)(lambda _: lambda a, b: _PACK if a == b == _PACK else None)
+    lower_builtin(symbol, Pack, Pack)(
+        lambda _, builder, __, arguments: getattr(builder, instruction)(*arguments, flags=_FUSED)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")

@@ -1,0 +1,50 @@
+"""Compiled loops for `Warp` on a CPU. `Warp.batched` is their plain form."""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from kweave.operators.threads import in_shares
+
+
+def run(kernel: Callable[..., None], rows: Tensor, sources: Tensor, weights: Tensor) -> Tensor:
+    """Apply a kernel to complex (batch, pixel) values, with (pixel, corner) tables."""
+    values = torch.view_as_real(rows.resolve_conj().contiguous()).numpy()
+    result = torch.empty_like(rows, memory_format=torch.contiguous_format)
+    # Unsigned indices spare the loops a check for negative ones.
+    out, tables = torch.view_as_real(result).numpy(), (sources.numpy().view("u4"), weights.numpy())
+
+    def work(_: int, share: range) -> None:
+        kernel(values[share.start : share.stop], *tables, out[share.start : share.stop])
+
+    in_shares(work, len(rows))
+    return result
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def gather(values: np.ndarray, sources: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(values)):
+        image, result = values[row].ravel(), out[row].ravel()
+        for pixel in range(len(sources)):
+            real = imaginary = weights.dtype.type(0)
+            for corner in range(sources.shape[1]):
+                source, weight = np.uint64(2) * sources[pixel, corner], weights[pixel, corner]
+                real += weight * image[source]
+                imaginary += weight * image[source + np.uint64(1)]
+            result[2 * pixel], result[2 * pixel + 1] = real, imaginary
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def scatter(values: np.ndarray, sources: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(values)):
+        image, result = values[row].ravel(), out[row].ravel()
+        result[:] = 0
+        for pixel in range(len(sources)):
+            real, imaginary = image[2 * pixel], image[2 * pixel + 1]
+            for corner in range(sources.shape[1]):
+                source, weight = np.uint64(2) * sources[pixel, corner], weights[pixel, corner]
+                result[source] += weight * real
+                result[source + np.uint64(1)] += weight * imaginary

@@ -84,6 +84,18 @@ class Stacked(Operator):
         """Undo the transform across the slices: (..., shot, readout) to (..., z, view, sample)."""
         return self._by_slice(y.reshape(*y.shape[:-2], *self._split))
 
+    def on_grid(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Cartesian lines as a series of k-spaces, with its mask. Repeats are averaged."""
+        rows = grid_index(self.heights[:, None], self.shape[:1])
+        assert rows is not None and self.cells is not None
+        width = math.prod(self.plane.shape)
+        frame, column = self.cells[:, None] // width, self.cells[:, None] % width
+        index = ((frame * self.shape[0] + rows.T) * width + column).flatten()
+        visits = torch.bincount(index, minlength=math.prod(self.in_shape))
+        kspace = y.new_zeros(*y.shape[:-2], len(visits))
+        kspace.index_add_(-1, index, y.flatten(-2) / visits[index])
+        return kspace.unflatten(-1, self.in_shape), visits.reshape(self.in_shape) > 0
+
     @cached_property
     def gram(self) -> Operator:
         if not self.complete:

@@ -4,6 +4,8 @@ defaults:
   - task: reconstruct
   - data: brain
   - sampling: auto
+  - density: polynomial
+  - hardware: generic
   - delays: none
   - navigator: auto
   - binning: none

@@ -21,9 +21,14 @@ class CpuConvolution:
     """Shares frames and coils among threads. `like` is a typical argument."""
 
     def __init__(self, shape: Shape, spectrum: Tensor, maps: Tensor | None, like: Tensor) -> None:
-        self.shape, sizes = shape, tuple(spectrum.shape[-len(shape) :])
+        sizes, self.slices = tuple(spectrum.shape[-len(shape) :]), 1
+        if len(shape) == 3 and sizes[0] == 1:  # a stack of planes, each of which fits the cache
+            self.slices, shape, sizes = shape[0], shape[1:], sizes[1:]
+        self.shape = shape
         spectra = (spectrum.detach() / math.prod(sizes)).to(like.dtype.to_real())
         spectra = spectra.reshape(-1, *sizes)
+        self.sampled = spectra.flatten(1).any(1).tolist()
+        maps = None if maps is None else maps.reshape(len(maps), self.slices, *shape)
         self.maps = None if maps is None else maps.to(like.dtype).contiguous().numpy(force=True)
         self.conjugates = None if self.maps is None else self.maps.conj()
         self.frames, self.coils = len(spectra), 1 if maps is None else len(maps)
@@ -53,15 +58,18 @@ class CpuConvolution:
                 scratch = self.filter.scratch()
             image = scratch[0]
             for job in share:
-                frame, coil = divmod(job, self.coils)
+                plane, coil = divmod(job, self.coils)
+                frame, z = divmod(plane % (self.frames * self.slices), self.slices)
+                if not self.sampled[frame]:
+                    continue
                 if self.maps is None:
-                    image[...] = images[frame]
+                    image[...] = images[plane]
                 else:
-                    np.multiply(images[frame], self.maps[coil], out=image)
-                self.filter(frame % self.frames, *scratch)
+                    np.multiply(images[plane], self.maps[coil, z], out=image)
+                self.filter(frame, *scratch)
                 if self.conjugates is not None:
-                    image *= self.conjugates[coil]
-                sums[frame - first] += image
+                    image *= self.conjugates[coil, z]
+                sums[plane - first] += image
             self._spare.append(scratch)
             return first, sums
 

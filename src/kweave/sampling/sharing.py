@@ -15,6 +15,7 @@ from kweave.operators.fft import FFT, centre, ifft
 from kweave.operators.frames import FramedNUFFT
 from kweave.operators.linalg import squared_magnitude
 from kweave.operators.nufft import NUFFT
+from kweave.operators.stacked import Stacked
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires
 
@@ -50,10 +51,12 @@ class Sharing:
     def serves(fourier: Operator) -> bool:
         """Tell whether frames have different samples to share."""
         framed = isinstance(fourier, FFT) and len(fourier.in_shape) > fourier.ndim
-        return framed or isinstance(fourier, FramedNUFFT)
+        return framed or isinstance(fourier, FramedNUFFT | Stacked)
 
     def __call__(self, y: Tensor) -> Tensor:
         y = self.before(y)
+        if isinstance(self.fourier, Stacked):
+            return self.after(self._of_stack(self.fourier, y))
         if isinstance(self.fourier, FramedNUFFT) and self.method in ("auto", "kwic"):
             series = torch.stack([self._combine(images) for images in _kwic(self.fourier, y)])
             series = series.movedim(0, -len(self.fourier.shape) - 1)
@@ -77,6 +80,14 @@ class Sharing:
         if self.maps is None:
             return self.after(torch.stack(list(channels)).reshape(y.shape))
         return self.after(self._combine(channels).reshape(sampled.shape))
+
+    def _of_stack(self, stack: Stacked, y: Tensor) -> Tensor:
+        """Share within each slice, or on the grid if the stack is one of Cartesian lines."""
+        plain = Sharing(stack.plane, self.maps, self.method, self.keyhole)
+        if stack.cells is None:
+            return plain(stack.slices(y)).movedim(-len(stack.in_shape), -len(stack.shape))
+        kspace, mask = stack.on_grid(y)
+        return replace(plain, fourier=FFT(stack.shape, mask))(kspace)
 
     def _combine(self, channels: Tensor | Iterator[Tensor]) -> Tensor:
         if self.maps is None:

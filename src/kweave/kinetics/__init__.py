@@ -5,15 +5,20 @@ axis of a curve.
 """
 
 from kweave.kinetics.exam import Exam
+from kweave.kinetics.fits import Fit, Flag, fit_dual_input, fit_tofts
 from kweave.kinetics.inputs import Input, parker, population
 from kweave.kinetics.signal import SpoiledGradientEcho, variable_flip_angle
 from kweave.kinetics.tracer import dual_input, tofts
 
 __all__ = [
     "Exam",
+    "Fit",
+    "Flag",
     "Input",
     "SpoiledGradientEcho",
     "dual_input",
+    "fit_dual_input",
+    "fit_tofts",
     "parker",
     "population",
     "tofts",

@@ -23,6 +23,8 @@ class Exam:
         follows from the frames before `arrival`.
     aif, portal
         An input function, or the mask of a vessel in which to measure it.
+    hematocrit
+        The share of cells in such a vessel, whose plasma alone holds the agent.
     regions
         Masks whose mean curves are fitted and drawn.
     truth
@@ -36,5 +38,6 @@ class Exam:
     m0: Tensor | None = None
     aif: Input | Tensor | None = None
     portal: Input | Tensor | None = None
+    hematocrit: float = 0.0
     regions: dict[str, Tensor] = field(default_factory=dict)
     truth: dict[str, float] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from functools import reduce
 
 from torch import Tensor
 
+from kweave.errors import InputError
 from kweave.operators.base import Identity, Operator
 from kweave.operators.coils import Coils
 from kweave.operators.grid import Grid
@@ -15,7 +16,7 @@ from kweave.tasks.acquisition import Acquisition, fourier_operator
 from kweave.tasks.job import Job
 
 #: The groups whose components take ``model`` (and ``acquisition``) and return a changed model.
-STAGES = ("field", "gating", "motion", "basis", "support")
+STAGES = ("gating", "motion", "basis", "support")
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,34 @@ class Model:
         present = [stage for stage in stages if stage is not None]
         return reduce(operator.matmul, present) @ Identity(self.grid.shape)
 
+    @property
+    def sharing(self) -> Sharing | None:
+        """Data sharing, if the frames have different samples and each is an unknown."""
+        if not Sharing.serves(self.fourier) or self.grid != self.image_grid or self.support:
+            return None
+        return Sharing(self.fourier, self.coils.maps if isinstance(self.coils, Coils) else None)
+
     def image(self, x: Tensor) -> Tensor:
         return reduce(lambda value, step: step(value), reversed(self.synthesis), x)
+
+
+def in_frames(job: Job, acquisition: Acquisition) -> Acquisition:
+    """Give each shot its frame: by the scan's time axis, or as ``sampling.frames`` deals them."""
+    pattern, grid, kspace = acquisition.pattern, acquisition.grid, acquisition.kspace
+    count = job.settings.sampling.frames
+    if count is None:
+        if pattern.mask is not None or kspace.ndim != 4 or kspace.shape[2] == len(pattern.samples):
+            return acquisition
+        count, kspace = kspace.shape[1], kspace.flatten(1, 2)
+    elif pattern.mask is not None or grid.shape != grid.spatial or acquisition.truth is not None:
+        raise InputError(
+            "sampling.frames deals out the shots of a non-Cartesian scan that has no time axis. "
+            "Leave it out."
+        )
+    if count > len(pattern.samples):
+        raise InputError(f"sampling.frames={count}, but there are {len(pattern.samples)} shots.")
+    series = Grid.of(grid.spatial, t=count)
+    return replace(acquisition, kspace=kspace, pattern=pattern.framed((count,)), grid=series)
 
 
 def build_model(job: Job, acquisition: Acquisition, maps: Tensor | None) -> Model:
@@ -65,6 +92,4 @@ def build_model(job: Job, acquisition: Acquisition, maps: Tensor | None) -> Mode
     plain = model = Model(y, grid, grid, fourier_operator(job, acquisition.pattern), coils=coils)
     for group in STAGES:
         model = job.build(group, model=model, acquisition=acquisition) or model
-    if model is plain and Sharing.serves(model.fourier):
-        return replace(model, guess=Sharing(model.fourier, maps))
-    return model
+    return replace(model, guess=model.sharing) if model is plain else model

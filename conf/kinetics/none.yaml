@@ -1,0 +1,2 @@
+# No kinetic model is fitted.
+name: none

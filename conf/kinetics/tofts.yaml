@@ -1,0 +1,19 @@
+# @component kweave.tasks.fit:Tofts
+# The Tofts model, for Ktrans, kep and ve. A key left null takes what a simulation knows.
+name: tofts
+values: null           # signal, enhancement (fit the signal's relative change) or concentration (mM); null is signal for images and concentration for curves
+frame_time: null       # s from frame to frame; frame n is at (n + 0.5) times this
+arrival: null          # s: when the bolus arrives; the frames before it are the baseline
+aif: null              # population, parker, a CSV file with time and aif (mM in plasma), or the file of an artery's mask
+hematocrit: null       # share of cells in blood, for parker and for masks; null is 0.45
+repetition_time: null  # s, of the spoiled gradient echo
+flip_angle: null       # degrees
+relaxivity: null       # 1/(mM s), of the agent; null is 4.5
+t1: null               # s, before contrast: one value, or the file of a map
+t1_angles: null        # degrees: if given, the file in t1 holds an image for each of these flip angles
+blood_t1: 1.65         # s, in a vessel's mask, if t1 is one value
+m0: null               # the file of a map in the units of the series, or baseline to derive it from the first frames
+regions: null          # the file of a mask, or of labels, whose mean curves are fitted as well
+threshold: 0.05        # share of the brightest signal under which a voxel is background
+rates: [0.01, 60.0]    # 1/min: the range of the outflow rate
+max_delay: 0.0         # s: the longest delay of the input to fit; 0 fits none

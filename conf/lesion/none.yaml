@@ -1,0 +1,2 @@
+# The object stays as it is.
+name: none

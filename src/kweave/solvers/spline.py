@@ -1,0 +1,227 @@
+"""Variable splitting for a Cartesian series in a time basis (Le 2017, section 5.3).
+
+The cost ½‖PTFSx − y‖² + Σ ψ(Cx) is split along a chain, each link of which is a constraint:
+
+    differences ─ C ─ copy ── x ─ FS ─ spectra
+
+Each variable then has an exact update: shrinkage, a circulant solve, a division, and a banded
+solve at each frequency. The three forms differ in the links that get a further variable in their
+middle. Each form is a two-block ADMM, because no two neighbours are updated in the same half of a
+sweep. The thesis has one more variable, which keeps the circulant C from wrapping around; here
+the steps across a border get a weight of zero instead.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Literal
+
+import torch
+from pydantic import PositiveFloat, PositiveInt
+from torch import Tensor
+
+from kweave.operators.basis import BandedConvolution, BasisFFT
+from kweave.operators.coils import Coils
+from kweave.operators.differences import Differences
+from kweave.operators.fft import FFT
+from kweave.regularizers.potentials import Quadratic
+from kweave.regularizers.term import Term
+from kweave.solvers.cg import conjugate_gradients
+from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import only_terms, requires
+
+Form = Literal["al", "admm", "parallel"]
+
+# The shrinkage threshold, as a share of the image's peak.
+_THRESHOLD = 0.1
+_RELAXATION = 1.8
+
+
+def cartesian_series(problem: Problem) -> str | None:
+    """A is a time basis, or a mask for each frame, on a Cartesian grid with or without coils."""
+    fourier, *others = problem.A.factors
+    framed = isinstance(fourier, FFT) and len(fourier.in_shape) == fourier.ndim + 1
+    if not (framed or isinstance(fourier, BasisFFT)):
+        return "needs a Cartesian series with a mask for each frame, or with a time basis"
+    if [type(stage) for stage in others] not in ([], [Coils]) or problem.shape != fourier.in_shape:
+        return "needs coil maps or a single channel, and no field, motion or support"
+    return None
+
+
+def only_differences(problem: Problem) -> str | None:
+    """Every regularizer acts on first differences."""
+    others = [term.name for term in problem.terms if not isinstance(term.transform, Differences)]
+    if others:
+        return f"needs regularizers on differences, and {others[0]} is not one"
+    return only_terms(problem)
+
+
+@requires(cartesian_series, only_differences)
+def spline(
+    problem: Problem,
+    x: Tensor,
+    *,
+    form: Form = "al",
+    penalty: PositiveFloat | None = None,
+    inner_iter: PositiveInt | None = None,
+) -> Iterator[Tensor]:
+    """The augmented Lagrangian (5.3.1), its ADMM form (5.3.2), or the fully parallel one (5.3.3).
+
+    With `inner_iter`, conjugate gradients stand in for the banded solve, as in the thesis.
+    """
+    fourier, *coils = problem.A.factors
+    maps = coils[0].maps if coils and isinstance(coils[0], Coils) else torch.ones_like(x[:1])
+    space = tuple(range(1 - x.ndim, 0))
+    terms = [part for term in problem.terms for part in _circulant(term, x)]
+    peak = float(problem.first_image.abs().max()) or 1.0
+    mu_terms = [
+        term.weight / (1 if isinstance(term.potential, Quadratic) else _THRESHOLD * peak)
+        for term in terms
+    ]
+    mu = penalty or 0.02
+    energy = maps.abs().square().sum(0)
+    mu_copy = _COPY * mu * float(energy.max())
+
+    def transform(image: Tensor) -> Tensor:
+        return torch.fft.fftn(image, dim=space, norm="ortho")
+
+    measured = [transform(image) for image in fourier.adjoint(problem.y).reshape(-1, *x.shape)]
+    solvers = _banded_solvers(problem, mu, len(maps), inner_iter)
+    impulse = torch.zeros_like(x)
+    impulse.view(-1)[0] = 1
+    response = mu_copy * impulse
+    for term, mu_term in zip(terms, mu_terms, strict=True):
+        response += mu_term * term.transform.gram(impulse)
+    circulant, diagonal = 1 / torch.fft.fftn(response).real, 1 / (mu_copy + mu * energy)
+
+    to_differences = [_Link(term.transform(x), form == "parallel") for term in terms]
+    to_copy = _Link(x, form != "al")
+    to_spectra = [_Link(transform(coil * x), form == "parallel") for coil in maps]
+
+    def update_differences() -> None:
+        for term, mu_term, link in zip(terms, mu_terms, to_differences, strict=True):
+            link.left.settle(term.shrink(link.left.aim, 1 / mu_term))
+
+    def update_copy() -> None:
+        b = mu_copy * to_copy.left.aim
+        for term, mu_term, link in zip(terms, mu_terms, to_differences, strict=True):
+            b.add_(term.transform.adjoint(link.right.aim), alpha=mu_term)
+        copy = torch.fft.ifftn(torch.fft.fftn(b).mul_(circulant))
+        to_copy.left.settle(copy)
+        for term, link in zip(terms, to_differences, strict=True):
+            link.right.settle(term.transform(copy))
+
+    def update_x() -> None:
+        nonlocal x
+        x = mu_copy * to_copy.right.aim
+        for coil, link in zip(maps, to_spectra, strict=True):
+            x.addcmul_(torch.fft.ifftn(link.left.aim, dim=space, norm="ortho"), mu * coil.conj())
+        to_copy.right.settle(x.mul_(diagonal))
+        for coil, link in zip(maps, to_spectra, strict=True):
+            link.left.settle(transform(coil * x))
+
+    def update_spectra() -> None:
+        for solve, data, link in zip(solvers, measured, to_spectra, strict=True):
+            link.right.settle(solve(torch.add(data, link.right.aim, alpha=mu)))
+
+    def update_middles() -> None:
+        for link in (*to_differences, to_copy, *to_spectra):
+            link.update_middle()
+
+    sweep = {
+        "al": (update_copy, update_spectra, update_differences, update_x),
+        "admm": (update_differences, update_middles, update_spectra, update_copy, update_x),
+        "parallel": (update_differences, update_copy, update_spectra, update_x, update_middles),
+    }[form]
+    while True:
+        for update in sweep:
+            update()
+        yield x
+
+
+_COPY = 1.0
+
+
+class _Constraint:
+    """An equality whose two sides take turns to minimize their cost plus μ/2·‖value − aim‖².
+
+    It keeps the scaled multiplier implicitly, in the Douglas-Rachford form of relaxed ADMM.
+    """
+
+    def __init__(self, value: Tensor) -> None:
+        self._aims = value.clone(), value.clone()
+        self._turn = 0
+
+    @property
+    def aim(self) -> Tensor:
+        return self._aims[self._turn]
+
+    def settle(self, value: Tensor) -> None:
+        first, second, reached = map(torch.view_as_real, (*self._aims, value))
+        if self._turn == 0:
+            second.lerp_(first.lerp_(reached, 2), _RELAXATION / 2)
+        else:
+            torch.lerp(second, reached, 2, out=first)
+        self._turn = 1 - self._turn
+
+
+class _Link:
+    """Ties two variables by one constraint, or by one to each side of a variable in the middle."""
+
+    def __init__(self, value: Tensor, middle: bool) -> None:
+        self.left = _Constraint(value)
+        self.right = _Constraint(value) if middle else self.left
+
+    def update_middle(self) -> None:
+        if self.left is not self.right:
+            middle = torch.lerp(self.left.aim, self.right.aim, 0.5)
+            self.left.settle(middle)
+            self.right.settle(middle)
+
+
+def _circulant(term: Term, x: Tensor) -> list[Term]:
+    """Return the term on differences that wrap, with no weight on the steps that did not."""
+    differences = term.transform
+    assert isinstance(differences, Differences)
+    wrapped = Differences(differences.in_shape, True, differences.offsets)
+    if differences.periodic:
+        return [term]
+    inside = x.real.new_ones(differences.out_shape)
+    for weights, offset in zip(inside, differences.offsets, strict=True):
+        for axis, step in enumerate(offset):
+            if step:
+                weights.select(axis, -1 if step > 0 else 0).zero_()
+    emphasis = inside if term.emphasis is None else inside * term.emphasis.to(inside)
+    return [replace(term, transform=wrapped, emphasis=emphasis)]
+
+
+def _banded_solvers(
+    problem: Problem, mu: float, coils: int, inner_iter: int | None
+) -> list[Callable[[Tensor], Tensor]]:
+    """Return, for each coil, what solves (T′P′PT + μI)u = b (eq. 5.34)."""
+    from kweave.solvers.banded import BandedSolver
+
+    fourier = problem.A.factors[0]
+    if isinstance(fourier, BasisFFT):
+        bands = fourier.gram.bands.clone()
+    else:
+        assert isinstance(fourier, FFT) and fourier.mask is not None
+        weights = fourier.mask.to(problem.y.real.dtype)
+        bands = torch.fft.ifftshift(weights**2, tuple(range(-fourier.ndim, 0)))[None]
+    bands[0] += mu
+    if inner_iter is None:
+        return [BandedSolver(bands, 1 - bands.ndim)] * coils
+    hessian = BandedConvolution(bands.shape[2:], bands).couple
+
+    def warm_started() -> Callable[[Tensor], Tensor]:
+        last = problem.zeros()
+
+        def solve(b: Tensor) -> Tensor:
+            nonlocal last
+            for last in islice(conjugate_gradients(hessian, b, last), inner_iter):  # noqa: B007
+                pass
+            return last
+
+        return solve
+
+    return [warm_started() for _ in range(coils)]

@@ -1,9 +1,9 @@
 # @component kweave.tasks.objects:image
 # Your own image, volume or series, as the object of a simulation.
 name: image
-path: null   # the file
-key: null    # the array, if the file holds several
-axes: null   # the array's axes, from t, z, y and x; null is yx or zyx
+path: null   # a NIfTI, DICOM, picture or array file, or a folder of DICOM files
+key: null    # the array or DICOM series, if there are several
+axes: null   # the array's axes, from t, z, y and x; null is the format's own order, or yx or zyx
 shape: null  # pixels to resample to
-fov: null    # m: one length, or one for each axis
+fov: null    # m: one length, or one for each axis; null follows from the file's voxel size
 slice: all   # of a volume: the index along z, middle, or all

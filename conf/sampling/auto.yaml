@@ -2,3 +2,4 @@
 # What a scan acquired, or a Poisson disc for a simulation.
 name: auto
 acceleration: null  # if set, a Poisson disc of this acceleration, for a scan too
+units: null         # of a trajectory in a raw file; null takes the units that fit, and says so

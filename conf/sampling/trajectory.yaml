@@ -1,6 +1,6 @@
 # @component kweave.tasks.patterns:trajectory
-# A trajectory from a file: the sample axes of its k-space, then the coordinates.
+# A trajectory from a Pulseq file, or an array: the sample axes of its k-space, then the coordinates.
 name: trajectory
 path: null   # the file; null, with a key, is the data's own file
 key: null    # the array, if the file holds several
-units: null  # radians, cycles_per_pixel, cycles_per_fov or per_meter
+units: null  # of an array: radians, cycles_per_pixel, cycles_per_fov or per_meter

@@ -1,34 +1,50 @@
 """From the order of a file's axes to ours."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from kweave.errors import InputError, dimensions
 
-#: Coil, time, space, shot, readout.
-ORDER = "ctzyxsr"
+#: Slice, coil, time, space, shot, readout.
+ORDER = "lctzyxsr"
+_MOST_COILS = 64
 
 
-def label_axes(array: np.ndarray, axes: str, setting: str = "data") -> tuple[np.ndarray, str]:
-    """Check the letters against the array, and drop axes of length 1 from both.
+@dataclass(frozen=True)
+class Samples:
+    """The sample axes of a trajectory file. Unless `ordered`, a scan may have them swapped."""
+
+    lengths: tuple[int, ...]
+    axes: str
+    ordered: bool = True
+
+
+def name_axes(shape: tuple[int, ...], axes: str, setting: str = "data") -> dict[str, int]:
+    """Return the position in `shape` of each letter whose axis is longer than 1.
 
     The letters may name every axis, or only those longer than 1.
     """
     if set(axes) - set(ORDER) or len(set(axes)) < len(axes):
         raise InputError(
             f"{setting}.axes={axes} must name each axis once, with z, y, x, c (coil), t (time), "
-            "s (shot) or r (readout)."
+            "l (slice), s (shot) or r (readout)."
         )
-    shape = array.shape
-    if len(axes) == array.ndim + 1 and axes.endswith("c"):
-        shape = (*shape, 1)  # MATLAB and BART drop a trailing axis of one coil
-    elif len(axes) != array.ndim:
-        shape = array.squeeze().shape
-    if len(axes) != len(shape):
+    places = list(range(len(shape)))
+    if len(axes) == len(shape) + 1 and axes.endswith("c"):
+        axes = axes[:-1]  # MATLAB and BART drop a trailing axis of one coil
+    elif len(axes) != len(shape):
+        places = [place for place in places if shape[place] != 1]
+    if len(axes) != len(places):
         raise InputError(
-            f"{setting}.axes={axes} names {len(axes)} axes, but the array is "
-            f"{dimensions(array.shape)}."
+            f"{setting}.axes={axes} names {len(axes)} axes, but the array is {dimensions(shape)}."
         )
-    return array.squeeze(), "".join(a for a, n in zip(axes, shape, strict=True) if n > 1)
+    return {axis: place for axis, place in zip(axes, places, strict=True) if shape[place] != 1}
+
+
+def label_axes(array: np.ndarray, axes: str, setting: str = "data") -> tuple[np.ndarray, str]:
+    """Check the letters against the array, and drop axes of length 1 from both."""
+    return array.squeeze(), "".join(name_axes(array.shape, axes, setting))
 
 
 def in_order(array: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
@@ -38,24 +54,76 @@ def in_order(array: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
     return np.ascontiguousarray(array.transpose(permutation)), ordered
 
 
-def guess_axes(shape: tuple[int, ...], cartesian: bool, bart: bool, setting: str = "data") -> str:
-    """Return letters for the axes longer than 1, where the shape leaves no doubt."""
-    if bart:
-        meanings = dict(enumerate("zyxc" if cartesian else "?rsc")) | {10: "t"}
-        letters = "".join(meanings.get(k, "?") for k, n in enumerate(shape) if n > 1)
-        if "?" not in letters:
-            spatial = sum(letter in "zyx" for letter in letters)
-            return "zyx"[3 - spatial :] + letters[spatial:]
+def guess_axes(
+    shape: tuple[int, ...], bart: bool, samples: Samples | None = None, setting: str = "data"
+) -> str:
+    """Return letters for the axes longer than 1, where the shape leaves no doubt.
+
+    With `samples`, the array belongs to that trajectory; without, it is Cartesian.
+    """
     lengths = [n for n in shape if n > 1]
-    if cartesian and len(lengths) == 2:
-        return "yx"
-    if cartesian and len(lengths) in (3, 4):
-        shortest, second = sorted(lengths)[:2]
-        if shortest <= 64 and second >= 2 * shortest:
-            letters, coil = "zyx"[4 - len(lengths) :], lengths.index(shortest)
-            return letters[:coil] + "c" + letters[coil:]
+    letters = _bart_axes(shape, samples is None) if bart else None
+    letters = letters or (_grid_axes(lengths) if samples is None else _shot_axes(lengths, samples))
+    if letters is not None:
+        return letters
+    if samples is not None:
+        raise InputError(
+            f"the array is {dimensions(shape)} and the trajectory {dimensions(samples.lengths)}, "
+            f"which leaves the axes in doubt.\nSet {setting}.axes, a letter for each, such "
+            "as csr: c coil, t time, l slice, s shot, r readout."
+        )
     raise InputError(
         f"the array is {dimensions(shape)}, which leaves its axes in doubt.\nSet {setting}.axes, a "
-        f"letter for each, such as {'cyx' if cartesian else 'csr'}: c coil, t time, "
-        f"{'z y x' if cartesian else 's shot, r readout'}."
+        f"letter for each, such as {'ltczyx'[-len(lengths) :] if len(lengths) > 3 else 'cyx'}: "
+        "c coil, t time, l slice, z y x."
     )
+
+
+def off_centre(kspace: np.ndarray, ndim: int) -> bool:
+    """Tell whether (..., *grid) values are plainly not centred Cartesian k-space.
+
+    Such k-space has its energy in the middle of every axis. Spokes, spirals, slices and unshifted
+    spectra have it gathered along one axis, yet not in the middle of all. Noise passes.
+    """
+    energy = np.square(np.abs(kspace) / (np.abs(kspace).max() or 1))
+    energy = energy.reshape(-1, *kspace.shape[-ndim:]).sum(0, dtype=float)
+    gathered, centred = [], []
+    for axis, n in enumerate(energy.shape):
+        profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1)
+        window = np.arange(-(n // 8), n // 8 + 1)
+        shares = profile[(np.arange(n)[:, None] + window) % n].sum(1) / (profile.sum() or 1)
+        gathered.append(n >= 16 and shares.max() > 0.7)
+        centred.append(shares[n // 2] > 1.4 * len(window) / n)
+    return any(gathered) and not all(centred)
+
+
+def _bart_axes(shape: tuple[int, ...], cartesian: bool) -> str | None:
+    meanings = dict(enumerate("zyxc" if cartesian else "?rsc")) | {10: "t", 13: "l"}
+    letters = "".join(meanings.get(k, "?") for k, n in enumerate(shape) if n > 1)
+    spatial = sum(letter in "zyx" for letter in letters)
+    return None if "?" in letters else "zyx"[3 - spatial :] + letters[spatial:]
+
+
+def _grid_axes(lengths: list[int]) -> str | None:
+    if len(lengths) == 2:
+        return "yx"
+    if len(lengths) in (3, 4):
+        shortest, second = sorted(lengths)[:2]
+        if shortest <= _MOST_COILS and second >= 2 * shortest:
+            letters, coil = "zyx"[4 - len(lengths) :], lengths.index(shortest)
+            return letters[:coil] + "c" + letters[coil:]
+    return None
+
+
+def _shot_axes(lengths: list[int], samples: Samples) -> str | None:
+    """The coils are the one axis, if any, that the trajectory lacks."""
+    orders = {samples.axes: list(samples.lengths)}
+    if not samples.ordered:
+        orders[samples.axes[::-1]] = list(samples.lengths[::-1])
+    found = {axes for axes, wanted in orders.items() if lengths == wanted} | {
+        axes[:coil] + "c" + axes[coil:]
+        for axes, wanted in orders.items()
+        for coil in range(len(lengths))
+        if lengths[:coil] + lengths[coil + 1 :] == wanted
+    }
+    return found.pop() if len(found) == 1 else None

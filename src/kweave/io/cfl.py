@@ -7,10 +7,21 @@ import numpy as np
 
 from kweave.errors import InputError, dimensions
 from kweave.io.atomic import write_atomically
+from kweave.io.stored import Stored
 
 
 def read_cfl(path: Path) -> np.ndarray:
     """Return the array in BART's order of dimensions, without trailing ones."""
+    return np.array(_mapped(path))
+
+
+def cfl_arrays(path: Path) -> dict[str, Stored]:
+    """Return the file's one array, unread."""
+    shape = _mapped(path).shape
+    return {path.stem: Stored(shape, np.dtype("c8"), lambda index: np.array(_mapped(path)[index]))}
+
+
+def _mapped(path: Path) -> np.ndarray:
     header, values = path.with_suffix(".hdr"), path.with_suffix(".cfl")
     for part in (header, values):
         if not part.is_file():
@@ -31,7 +42,7 @@ def read_cfl(path: Path) -> np.ndarray:
             f"{header.name} claims {dimensions(shape)} values ({8 * math.prod(shape):,} bytes), "
             f"but {values.name} holds {size:,} bytes."
         )
-    return np.fromfile(values, "<c8").reshape(shape, order="F")
+    return np.memmap(values, "<c8", "r", shape=tuple(shape), order="F")
 
 
 def write_cfl(path: Path, array: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Trajectory units. They are stated, never guessed, and points are never wrapped."""
+"""Trajectory units. They are never guessed in silence, and points are never wrapped."""
 
 import math
 from collections.abc import Sequence
@@ -38,24 +38,41 @@ def to_radians(
     limit = edge(units, shape, fov)
     worst = int((reach / limit).argmax())
     if reach[worst] > limit[worst] * (1 + 1e-5):
+        advice = advise_units(reach, shape, fov)
+        if units == "per_meter" and fov is not None:
+            needed = shape_for(reach * reach.new_tensor(fov))
+            found = advice if fitting_units(reach, shape, fov) else ""
+            advice = f"In this field of view it needs {needed}. {found}".strip()
         raise InputError(
             f"the trajectory reaches {reach[worst]:.4g}, but sampling.units={units} allows at most "
-            f"{limit[worst]:.3g}.\n" + advise_units(reach, shape, fov)
+            f"{limit[worst]:.3g}.\n{advice}"
         )
     return points * (math.pi / limit)
 
 
-def advise_units(reach: Tensor, shape: Sequence[int], fov: Sequence[float] | None) -> str:
-    """Name the units in which a trajectory of this reach comes nearest to filling k-space."""
+def fitting_units(
+    reach: Tensor, shape: Sequence[int], fov: Sequence[float] | None
+) -> dict[Units, float]:
+    """Return the share of k-space that is filled in each plausible unit, the best first."""
     candidates: list[Units] = ["radians", "cycles_per_pixel", "cycles_per_fov"]
     if fov is not None:
         candidates.append("per_meter")
     filled = {units: float((reach / edge(units, shape, fov)).max()) for units in candidates}
-    fitting = [units for units in candidates if 0.25 < filled[units] <= 1 + 1e-5]
-    if not fitting:
-        return (
-            f"No units fit a {dimensions(shape)} image: check data.shape, or for a trajectory in "
-            "1/m set sampling.units=per_meter and data.fov."
-        )
-    best = max(fitting, key=filled.__getitem__)
-    return f"It fits a {dimensions(shape)} image: try sampling.units={best}."
+    ranked = sorted(filled.items(), key=lambda item: -item[1])
+    return {units: share for units, share in ranked if 0.25 < share <= 1 + 1e-5}
+
+
+def advise_units(reach: Tensor, shape: Sequence[int], fov: Sequence[float] | None) -> str:
+    """Name the units in which a trajectory of this reach comes nearest to filling k-space."""
+    if fitting := list(fitting_units(reach, shape, fov)):
+        return f"It fits a {dimensions(shape)} image: try sampling.units={fitting[0]}."
+    advice = f"No units fit a {dimensions(shape)} image."
+    if reach.max() > math.pi:
+        advice += f" In cycles_per_fov it needs {shape_for(reach)}."
+    return f"{advice} For 1/m, set sampling.units=per_meter and data.fov."
+
+
+def shape_for(cycles: Tensor) -> str:
+    """Return the setting of the smallest even image that holds a reach in cycles per FOV."""
+    sizes = (2 * max(1, math.ceil(n * (1 - 1e-5))) for n in cycles.clamp_max(1e9).tolist())
+    return f"data.shape=[{','.join(map(str, sizes))}]"

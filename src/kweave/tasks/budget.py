@@ -10,25 +10,40 @@ from kweave.tasks.job import Job
 _ON_THE_GRID = ("auto", "acquired", "full", "poisson", "lines", "partial_fourier", "mask")
 
 
+def on_the_grid(job: Job) -> bool:
+    """Tell whether the job's sampling keeps Cartesian k-space Cartesian."""
+    return job.components["sampling"].name in _ON_THE_GRID
+
+
 def check_simulation(job: Job, grid: Grid) -> None:
     """Refuse to simulate an object on `grid` if the job's coils and sampling would not fit."""
-    coils, sampling = job.components["coils"].settings, job.components["sampling"]
+    coils, sampling = job.components["coils"].settings, job.components["sampling"].settings
     samples = None
-    if sampling.name not in _ON_THE_GRID:
-        counts = (sampling.settings.get(key) for key in ("shots", "samples"))
+    if not on_the_grid(job):
+        counts = (sampling.get(key) for key in ("shots", "samples"))
         samples = math.prod(n for n in counts if isinstance(n, int))
     advice = "Lower data.shape, coils.count, simulation.refine or the number of samples."
     check_job(job, grid, coils.get("count", 1), samples, advice, job.settings.simulation.refine)
 
 
 def check_job(
-    job: Job, grid: Grid, coils: int, samples: int | None, advice: str, refine: int = 1
+    job: Job,
+    grid: Grid,
+    coils: int,
+    samples: int | None,
+    advice: str,
+    refine: int = 1,
+    besides: int = 0,
 ) -> None:
-    """Refuse a job that would not fit. `samples` counts a trajectory's points, if it has one."""
+    """Refuse a job that would not fit.
+
+    `samples` counts a trajectory's points, if it has one, and `besides` any other complex values.
+    """
     subject = f"a {dimensions(grid.shape)} image with {coils} coil{'s' * (coils > 1)}"
     if samples is not None and samples > 1:
         subject += f" and {samples:,} samples"
-    require_memory(job.dtype.itemsize * peak_values(grid, coils, samples, refine), subject, advice)
+    values = besides + peak_values(grid, coils, samples, refine)
+    require_memory(job.dtype.itemsize * values, subject, advice)
 
 
 def peak_values(grid: Grid, coils: int, samples: int | None, refine: int = 1) -> int:

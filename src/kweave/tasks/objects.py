@@ -1,8 +1,10 @@
 """The options of ``data`` that are simulated."""
 
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -10,10 +12,11 @@ from pydantic import Field, NonNegativeInt
 from torch import Tensor
 
 from kweave.errors import InputError, dimensions
-from kweave.io.arrays import read_array
+from kweave.io.arrays import choose_array, list_arrays, read_array
 from kweave.io.axes import in_order, label_axes
 from kweave.io.brainweb import read_raw_labels
 from kweave.io.download import cached
+from kweave.io.memory import require_memory
 from kweave.operators.base import Shape
 from kweave.operators.fft import resize
 from kweave.operators.grid import Grid
@@ -22,11 +25,10 @@ from kweave.phantoms.geometry import resample
 from kweave.phantoms.shepp_logan import shepp_logan as draw_shepp_logan
 from kweave.phantoms.tissues import Contrast, Tissue, spin_echo
 from kweave.tasks.acquisition import lengths
+from kweave.tasks.files import Slice, checked_index
 from kweave.tasks.job import Job
 from kweave.tasks.settings import FieldOfView, ImageShape
 from kweave.tasks.simulate import Phantom
-
-Slice = NonNegativeInt | Literal["middle", "all"]
 
 
 def shepp_logan(*, shape: ImageShape, fov: FieldOfView) -> Phantom:
@@ -64,7 +66,7 @@ def brainweb(
         picture = _sliced(volume.float() / volume.max(), slice, shape)
     else:
         picture = spin_echo(_sliced(volume, slice, shape), contrast)
-    return _stored(picture, "zyx"[-picture.ndim :], shape, fov, voxel)
+    return _stored(picture, "zyx"[-picture.ndim :], shape, fov, [voxel] * picture.ndim)
 
 
 def brainweb_volume(
@@ -109,13 +111,13 @@ def pincat(
     frame: NonNegativeInt | None,
 ) -> Phantom:
     file = path or cached(url, "aperiodic_pincat.mat", partial(read_array, key=None))
-    series, found = _read_image(job.input(file, "data.path"), key, axes)
+    series, found, _ = _read_image(job, job.input(file, "data.path"), key, axes)
     if found != "tyx":
         raise InputError(f"PINCAT is a series of 2D frames, but data.axes={axes} is not.")
     series = series / series.abs().max()
     if frame is None:
         return _stored(series, found, shape, fov)
-    return _stored(series[_index(frame, len(series), "data.frame")], "yx", shape, fov)
+    return _stored(series[checked_index(frame, len(series), "data.frame")], "yx", shape, fov)
 
 
 def image(
@@ -128,37 +130,61 @@ def image(
     fov: FieldOfView | None,
     slice: Slice,
 ) -> Phantom:
-    picture, found = _read_image(job.input(path, "data.path"), key, axes)
+    picture, found, spacing = _read_image(job, _image_file(job, path), key, axes)
     if "z" in found:
         planes = _sliced(picture.movedim(-3, 0), slice, shape)
         if planes.ndim < picture.ndim:
             picture, found = planes, found.replace("z", "")
-    return _stored(picture, found, shape, fov)
+    if "z" in spacing and "z" not in found:
+        job.result.info["thickness"] = spacing["z"]
+    steps = [spacing.get(axis, 0.0) for axis in found.removeprefix("t")]
+    return _stored(picture, found, shape, fov, steps if all(steps) else None)
 
 
-def _read_image(file: Path, key: str | None, axes: str | None) -> tuple[Tensor, str]:
-    array = read_array(file, key)
-    if axes is None and array.squeeze().ndim not in (2, 3):
-        raise InputError(f"{file.name} is {dimensions(array.shape)}: name its axes with data.axes.")
-    array, found = in_order(*label_axes(array, axes or "zyx"[-array.squeeze().ndim :]))
+def _image_file(job: Job, path: str) -> Path:
+    """A folder stands for the DICOM files in it."""
+    if not (folder := Path(path).expanduser()).is_dir():
+        return job.input(path, "data.path")
+    from kweave.io.dicom import dicom_files
+
+    for file in dicom_files(folder):
+        job.input(file, "data.path")
+    return folder
+
+
+def _read_image(
+    job: Job, file: Path, key: str | None, axes: str | None
+) -> tuple[Tensor, str, Mapping[str, float]]:
+    """Return an image in our order, its axes, and the steps in metres that its file gives."""
+    arrays = list_arrays(file)
+    name = choose_array(file, arrays, key)
+    stored = arrays[name]
+    spacing = stored.spacing if axes in (None, stored.axes) else {}
+    if (axes := axes or stored.axes) is None:
+        if len(stored.lengths) not in (2, 3):
+            raise InputError(
+                f"{file.name} is {dimensions(stored.shape)}: name its axes with data.axes."
+            )
+        axes = "zyx"[-len(stored.lengths) :]
+        if axes == "zyx":
+            job.note(f"{file.name} holds {dimensions(stored.shape)}: assuming data.axes=zyx.")
+    array, found = in_order(*label_axes(stored.load(file, name), axes.replace("l", "z")))
+    if found.removeprefix("t") in ("zy", "zx"):  # a plane that does not lie across z
+        spacing = {new: spacing.get(old, 0.0) for old, new in zip(found[-2:], "yx", strict=True)}
+        found = found[:-2] + "yx"
     if found.removeprefix("t") not in ("yx", "zyx"):
         raise InputError(f"an image has the axes y and x, and perhaps z and t, but not {axes}.")
     if not array.any():
         raise InputError(f"the image in {file.name} is zero everywhere.")
-    return torch.from_numpy(array if array.dtype.kind in "fc" else array.astype("f4")), found
+    array = array if array.dtype.kind in "fc" else array.astype("f4")
+    return torch.from_numpy(array), found, spacing
 
 
 def _sliced(volume: Tensor, choice: Slice, shape: Shape | None) -> Tensor:
     if choice == "all" or (choice == "middle" and shape is not None and len(shape) == 3):
         return volume
     index = len(volume) // 2 if choice == "middle" else choice
-    return volume[_index(index, len(volume), "data.slice")]
-
-
-def _index(index: int, count: int, setting: str) -> int:
-    if index >= count:
-        raise InputError(f"{setting}={index} is out of range: choose from 0 to {count - 1}.")
-    return index
+    return volume[checked_index(index, len(volume), "data.slice")]
 
 
 def _stored(
@@ -166,7 +192,7 @@ def _stored(
     axes: str,
     shape: Shape | None,
     fov: FieldOfView | None,
-    voxel: float | None = None,
+    voxel: Sequence[float] | None = None,
 ) -> Phantom:
     """Make a phantom of an array. It is padded to the proportions of `shape`, never stretched."""
     native = Grid(tuple(picture.shape), axes).spatial
@@ -177,8 +203,13 @@ def _stored(
             "data.slice chooses between a plane and a volume."
         )
     zoom = max(old / new for old, new in zip(native, shape, strict=True))
-    padded = resize(picture, [round(zoom * n) for n in shape])
+    sizes = [round(zoom * n) for n in shape]
+    require_memory(
+        picture.itemsize * picture.numel() * math.prod(sizes) / math.prod(native),
+        f"padding the image to the proportions of {dimensions(shape)}",
+    )
+    padded = resize(picture, sizes)
     if fov is None and voxel is not None:
-        fov = tuple(voxel * zoom * n for n in shape)
+        fov = tuple(step * zoom * n for step, n in zip(voxel, shape, strict=True))
     grid = Grid((*picture.shape[: -len(shape)], *shape), axes)
     return Phantom(grid, lengths(fov, shape), partial(resample, padded))

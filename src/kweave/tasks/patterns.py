@@ -1,48 +1,88 @@
 """The options of ``sampling`` that depend on the job: ``auto``, and those read from a file."""
 
-from pathlib import Path
+import math
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays import read_array
 from kweave.io.axes import in_order
+from kweave.io.trajectories import Trajectory, read_trajectory
 from kweave.operators.base import Shape
 from kweave.operators.grid import Grid
 from kweave.sampling.masks import Acceleration
 from kweave.sampling.pattern import Pattern
-from kweave.sampling.units import Units, advise_units, to_radians
+from kweave.sampling.units import Units, advise_units, fitting_units, to_radians
 from kweave.tasks.acquisition import Lengths
+from kweave.tasks.files import companion
 from kweave.tasks.job import Job
-from kweave.tasks.scans import Scan
+from kweave.tasks.scans import Scan, Shots
+
+# A trajectory that comes this near the edge of k-space in some unit was made for that unit.
+_SNUG = 0.9
 
 
 def auto(
-    job: Job, shape: Shape, scan: Scan | None, *, acceleration: Acceleration | None
+    job: Job,
+    shape: Shape,
+    scan: Scan | None,
+    *,
+    acceleration: Acceleration | None,
+    units: Units | None,
 ) -> Pattern:
     if acceleration is not None:
         job.decide("sampling", "poisson", acceleration=acceleration)
+    elif scan is None:
+        job.decide("sampling", "poisson")
     else:
-        job.decide("sampling", "poisson" if scan is None else "acquired")
+        job.decide("sampling", "acquired", units=units)
     pattern: Pattern = job.build("sampling", shape=shape, scan=scan)
     return pattern
 
 
+def acquired(job: Job, scan: Scan | None, *, units: Units | None) -> Pattern:
+    """What the scan holds."""
+    if scan is None:
+        raise InputError("sampling=acquired needs a measured scan: use data=kspace.")
+    if scan.shots is not None:
+        return _for_scan(_stored_radians(job, scan, scan.shots, units), scan)
+    if not scan.cartesian:
+        raise InputError(
+            f"{scan.path.name} holds shots, but not where they lie in k-space. Add "
+            "sampling=trajectory, with sampling.path or sampling.key, and sampling.units."
+        )
+    measured = scan.measured
+    if "t" in scan.grid.axes and bool((measured == measured[0]).all()):
+        measured = measured[0]
+    return Pattern(scan.grid.spatial, measured)
+
+
 def mask(job: Job, grid: Grid, scan: Scan | None, *, path: str | None, key: str | None) -> Pattern:
-    file = _file(job, path, key)
-    values = read_array(file, key, "sampling").squeeze()
-    if not np.isin(values, (0, 1, 255)).all():
+    file = companion(job, "sampling", path, key)
+    if scan is not None and not scan.cartesian:
+        raise InputError("sampling=mask needs Cartesian k-space, but the scan holds shots.")
+    stored = read_array(file, key, "sampling")
+    if not np.isin(stored, (0, 1, 255)).all():
         raise InputError(f"the mask in {file.name} holds values other than 0 and 1.")
+    values = stored.squeeze() != 0
     axes = grid.axes if scan is None else scan.file_axes
     axes = axes if values.ndim == len(axes) else axes.replace("t", "")
-    lengths = dict(zip(sorted(axes, key="tzyx".index), grid.shape[-len(axes) :], strict=True))
-    if values.shape != (expected := tuple(lengths[axis] for axis in axes)):
+    order = sorted(axes, key="btzyx".index)
+    expected = tuple(grid.shape[-len(axes) :][order.index(axis)] for axis in axes)
+    if scan is not None and scan.file_shape is not None:
+        values = _without_oversampling(values, scan.file_shape, grid.spatial)
+    if values.ndim < len(axes):
+        values = _along_lines(values.reshape(stored.shape), expected)
+    if values.shape != expected:
         raise InputError(
-            f"the mask is {dimensions(values.shape)}, but k-space is {dimensions(expected)}. "
+            f"the mask is {dimensions(stored.shape)}, but k-space is {dimensions(expected)}. "
             "A mask has the axes of its k-space, in the same order."
         )
-    return Pattern(grid.spatial, torch.from_numpy(in_order(values != 0, axes)[0]))
+    ordered = values.transpose([axes.index(axis) for axis in order])
+    return Pattern(grid.spatial, torch.from_numpy(ordered.copy()))
 
 
 def trajectory(
@@ -55,50 +95,106 @@ def trajectory(
     key: str | None,
     units: Units | None,
 ) -> Pattern:
-    file = _file(job, path, key)
-    points = _coordinates(read_array(file, key, "sampling"), file, len(shape))
-    if scan is not None and not scan.cartesian:
-        points = _like_scan(points, scan)
-    elif points.ndim > 3:
+    if path is None and key is None and scan is not None and scan.shots is not None:
+        return acquired(job, scan, units=units)
+    stated = read_trajectory(companion(job, "sampling", path, key), key, len(shape))
+    if stated.note is not None:
+        job.note(stated.note)
+    if stated.sequence:
+        if units not in (None, "per_meter"):
+            raise InputError(f"sampling.units={units}, but a Pulseq file is in 1/m: leave it out.")
+        if fov and stated.fov and not np.allclose(fov, stated.fov, 0.01):
+            job.note(f"the sequence was made for data.fov={list(stated.fov)}, not {list(fov)}.")
+        units, fov = "per_meter", fov or stated.fov
+    measured = scan if scan is not None and not scan.cartesian else None
+    if measured is None and stated.points.ndim > 3:
         raise InputError(
-            f"the trajectory is {dimensions(points.shape)}, not (shot, readout, axis)."
+            f"the trajectory is {dimensions(stated.points.shape)}, not (shot, readout, axis)."
         )
-    stated = torch.from_numpy(points.astype(float)).reshape(-1, *points.shape[-2:])
-    radians = to_radians(stated, units, shape, fov)
-    if (share := float(radians.abs().max()) / np.pi) < 0.25:
-        advice = advise_units(stated.abs().amax((0, 1)), shape, fov)
+    points = torch.from_numpy(stated.points if measured is None else _like_scan(stated, measured))
+    points = points.reshape(-1, *points.shape[-2:])
+    radians = to_radians(points, units, shape, fov)
+    if (share := float(radians.abs().max()) / math.pi) < 0.25:
+        reach = points.abs().amax((0, 1))
+        advice = "" if stated.sequence else advise_units(reach, shape, fov)
         job.note(f"as sampling.units={units}, the samples span {share:.1%} of k-space. {advice}")
-    return Pattern(shape, trajectory=radians)
+    pattern = (
+        Pattern(shape, trajectory=radians) if measured is None else _for_scan(radians, measured)
+    )
+    return replace(pattern, dwell=stated.dwell or pattern.dwell)
 
 
-def _file(job: Job, path: str | None, key: str | None) -> Path:
-    """A key alone refers to the data's own file."""
-    own = job.config["data"].get("path") if key is not None else None
-    return job.input(path or own, "sampling.path")
+def _for_scan(radians: Tensor, scan: Scan) -> Pattern:
+    """More shots than a frame has belong to the frames in turn."""
+    pattern = Pattern(scan.grid.spatial, trajectory=radians, dwell=scan.dwell)
+    if scan.frame_of_shot is None and len(radians) == scan.kspace.shape[-2]:
+        return pattern
+    return pattern.framed(scan.grid.shape[:1], scan.frame_of_shot)
 
 
-def _coordinates(array: np.ndarray, file: Path, ndim: int) -> np.ndarray:
-    """Return (*samples, axis), without sample axes of length 1."""
-    if file.suffix in (".cfl", ".hdr") and len(array) == 3 and not array.imag.any():
-        array = np.moveaxis(array.real, 0, -1)  # BART has three coordinates, in its first axis
-        while array.shape[-1] > ndim and (unused := ~array.reshape(-1, 3).any(0)).any():
-            array = np.delete(array, np.flatnonzero(unused)[-1], -1)
-    elif np.iscomplexobj(array):
-        array = np.stack([array.real, array.imag], -1)
-    if array.ndim < 2 or array.shape[-1] != ndim:
-        raise InputError(
-            f"the trajectory in {file.name} is {dimensions(array.shape)}, but a {ndim}D image "
-            f"needs {ndim} coordinates in its last axis."
-        )
-    return np.atleast_2d(array.squeeze())
-
-
-def _like_scan(points: np.ndarray, scan: Scan) -> np.ndarray:
-    axes = scan.file_axes.replace("t", "")
-    lengths = dict(zip("sr", scan.kspace.shape[-2:], strict=True))
+def _like_scan(stated: Trajectory, scan: Scan) -> np.ndarray:
+    """Return the points of one frame or of each, in our order of axes."""
+    points, (shots, readout) = stated.points, scan.kspace.shape[-2:]
+    if stated.sequence and points[..., 0].size in (shots * readout, scan.kspace[0].numel()):
+        return points.reshape(-1, readout, points.shape[-1])
+    lengths = {"t": scan.grid.shape[0], "s": shots, "r": readout}
+    axes = "".join(axis for axis in scan.file_axes if lengths[axis] > 1)
+    if points.ndim <= len(axes) or scan.frame_of_shot is not None:
+        axes = axes.replace("t", "")
     if points.shape[:-1] != (expected := tuple(lengths[axis] for axis in axes)):
         raise InputError(
             f"the trajectory has {dimensions(points.shape[:-1])} points, but the k-space has "
             f"{dimensions(expected)} samples. Both have the same axes, in the same order."
         )
     return in_order(points, axes)[0]
+
+
+def _stored_radians(job: Job, scan: Scan, shots: Shots, units: Units | None) -> Tensor:
+    """Convert the columns of a raw file, whose third may be kz, a density weight or nothing."""
+    shape, columns, name = scan.grid.spatial, shots.columns, scan.path.name
+    third = columns[..., 2:3]
+    volume = third.numel() > 0 and min(third.max(), -third.min()) > 1e-3 * columns[..., :2].max()
+    if (3 if volume or shots.partitions is not None else 2) != len(shape):
+        raise InputError(
+            f"the trajectory in {name} does not encode a {len(shape)}D image: give data.shape "
+            f"{5 - len(shape)} lengths."
+        )
+    if not volume and third.any():
+        job.note(f"the third trajectory column of {name} is not kz, and is left out.")
+    points = columns[..., : 2 + bool(volume)].flip(-1)
+    plane, fov = shape[-points.shape[-1] :], scan.fov and scan.fov[-points.shape[-1] :]
+    filled = float(2 * points[..., -1].abs().max()) / shape[-1] / shots.oversampling
+    if units in (None, "cycles_per_fov") and shots.oversampling > 1.2 and _SNUG < filled < 1.001:
+        job.note("the trajectory counts cycles over the oversampled field of view.")
+        units, points = "cycles_per_fov", points.clone()
+        points[..., -2:] /= shots.oversampling
+    if units is None:
+        reach = points.abs().amax((0, 1))
+        fitting = fitting_units(reach, plane, fov)
+        if len(fitting) == 1 or max(fitting.values(), default=0) > _SNUG:
+            units = job.config["sampling"]["units"] = next(iter(fitting))
+            job.note(f"the trajectory reaches {reach.max():.4g}: assuming sampling.units={units}.")
+    radians = to_radians(points, units, plane, fov)
+    if volume or shots.partitions is None:
+        return radians
+    across = (2 * math.pi / shape[0] * shots.partitions.double())[:, None, None]
+    return torch.cat([across.expand(-1, radians.shape[1], 1), radians], -1)
+
+
+def _along_lines(values: np.ndarray, shape: Shape) -> np.ndarray:
+    """Repeat a mask of whole lines, if its own axes or its length leave one way to do so."""
+    if values.ndim != len(shape):
+        if shape.count(values.size) != 1 or values.size not in values.shape:
+            return values
+        values = values.reshape([n if n == values.size else 1 for n in shape])
+    fits = all(m in (1, n) for m, n in zip(values.shape, shape, strict=True))
+    return np.broadcast_to(values, shape) if fits else values
+
+
+def _without_oversampling(values: np.ndarray, old: Shape, new: Shape) -> np.ndarray:
+    """Shorten a mask that was made for the file's grid, if it keeps or drops whole readouts."""
+    if values.shape[-len(old) :] != old:
+        return values
+    axis = next(k for k in range(-len(old), 0) if old[k] != new[k])
+    whole = (values == values.take([0], axis)).all()
+    return values.take(range(new[axis]), axis) if whole else values

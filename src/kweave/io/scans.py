@@ -1,0 +1,135 @@
+"""Opening a scan of any format as a recording."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from kweave.errors import InputError, dimensions
+from kweave.io import arrays as formats
+from kweave.io.arrays import choose_array, file_format, list_arrays, listing, matrices
+from kweave.io.axes import Samples, guess_axes, in_order, name_axes, off_centre
+from kweave.io.recording import Frame, Recording
+from kweave.io.stored import Stored
+
+_FASTMRI_TARGETS = ("reconstruction_rss", "reconstruction_esc")
+
+
+def open_scan(
+    path: Path,
+    key: str | None = None,
+    axes: str | None = None,
+    samples: Callable[[], Samples] | None = None,
+    taken: Collection[str | None] = (),
+) -> Recording:
+    """Describe a scan from its headers.
+
+    `samples` describes the trajectory, if the user gives one. Arrays in `taken` have another use.
+    """
+    known = file_format(path)
+    if known is formats.TWIX:
+        from kweave.io.twix import read_twix
+
+        return _raw(read_twix, path, key, axes, samples is not None)
+    if known is formats.HDF5:
+        from kweave.io.mrd import raw_groups, read_ismrmrd
+
+        if raw_groups(path) and (key is None or key not in list_arrays(path)):
+            return _raw(read_ismrmrd, path, key, axes, False)
+    arrays = list_arrays(path)
+    candidates = [name for name in matrices(arrays, "c") if name not in taken]
+    if key is None and arrays and not candidates:
+        raise _not_complex(path, arrays)
+    fastmri = known is formats.HDF5 and "kspace" in candidates and _is_fastmri(path, arrays)
+    name = choose_array(path, arrays, key, "data", ["kspace"] if fastmri else candidates)
+    stored, assumed = arrays[name], {"key": name} if key is None and len(arrays) > 1 else {}
+    if stored.dtype.kind != "c":
+        raise _not_complex(path, {name: stored})
+    fastmri = fastmri and name == "kspace" and samples is None
+    doubted = axes is None and not fastmri and known is not formats.BART
+    if axes is None:
+        usual = ("lcyx" if len(stored.shape) == 4 else "lyx") if fastmri else stored.axes
+        axes = usual or guess_axes(
+            stored.shape, known is formats.BART, samples() if samples else None
+        )
+        assumed["axes"] = axes
+    recording = _of_array(path, name, stored, axes, doubted)
+    if assumed:
+        settings = " ".join(f"data.{setting}={value}" for setting, value in assumed.items())
+        recording.notes.append(
+            f"{path.name} holds {dimensions(stored.shape)}: assuming {settings}."
+        )
+    recording = replace(recording, format=known.name, assumed=assumed)
+    if fastmri and recording.axes == "yx":
+        from kweave.io.mrd import with_fastmri_header
+
+        targets = (arrays[name].shape[-2:] for name in _FASTMRI_TARGETS if name in arrays)
+        return with_fastmri_header(path, recording, next(targets, ()))
+    return recording
+
+
+def _raw(
+    reader: Callable[[Path, str | None, bool], Recording],
+    path: Path,
+    key: str | None,
+    axes: str | None,
+    shots: bool,
+) -> Recording:
+    if axes not in (None, "csr"):
+        raise InputError(
+            f"{path.name} says itself where each readout belongs: leave data.axes out, or set "
+            "data.axes=csr to take the readouts as the shots of a trajectory."
+        )
+    return reader(path, key, shots or axes is not None)
+
+
+def _is_fastmri(path: Path, arrays: Mapping[str, Stored]) -> bool:
+    from kweave.io.hdf5 import open_hdf5
+
+    with open_hdf5(path) as file:
+        marked = any(name in file for name in ("ismrmrd_header", *_FASTMRI_TARGETS))
+    return len(arrays["kspace"].shape) in ((3, 4) if marked else (4,))
+
+
+def _not_complex(path: Path, arrays: Mapping[str, Stored]) -> InputError:
+    return InputError(
+        f"{path.name} holds no raw data, only real values or vectors: {listing(arrays)}.\n"
+        "k-space is complex. To simulate a scan of an image, use data=image."
+    )
+
+
+def _of_array(path: Path, name: str, stored: Stored, axes: str, doubted: bool) -> Recording:
+    places = name_axes(stored.shape, axes)
+    lengths = {axis: stored.shape[place] for axis, place in places.items()}
+    letters = "".join(axis for axis in "zyxsr" if axis in places)
+    cartesian = len(letters) > 1 and set(letters) <= set("zyx")
+    if not cartesian and letters not in ("sr", "r"):
+        raise InputError(
+            f"data.axes={axes} needs two or three of z, y and x, or else s (shot) and r (readout), "
+            "each longer than 1."
+        )
+    samples = tuple(lengths.get(axis, 1) for axis in (letters if cartesian else "sr"))
+
+    def read(index: int, frame: int | None) -> list[Frame]:
+        picked = {axis: k for axis, k in (("l", index), ("t", frame)) if k is not None}
+        parts = {places[axis]: k for axis, k in picked.items() if axis in places}
+        rest = "".join(axis for axis in places if axis not in picked)
+        array = in_order(stored.load(path, name, parts).squeeze(), rest)[0]
+        array = array.reshape(lengths.get("c", 1), -1, *samples)
+        if doubted and cartesian and off_centre(array, len(samples)):
+            raise InputError(
+                f"as data.axes={axes}, {path.name} does not look like centred Cartesian k-space: "
+                "its energy is not in the middle of every axis.\nSpokes and spirals need "
+                "sampling=trajectory, and separate slices the letter l. To go on, set data.axes."
+            )
+        return [Frame(array[:, k]) for k in range(array.shape[1])]
+
+    return Recording(
+        "array",
+        read,
+        "".join(axis for axis in places if axis not in "lc"),
+        coils=lengths.get("c", 1),
+        samples=samples,
+        slices=lengths.get("l", 1),
+        frames=lengths.get("t", 1),
+        shape=samples if cartesian else None,
+    )

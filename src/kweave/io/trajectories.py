@@ -1,0 +1,73 @@
+"""Trajectories from files: arrays of coordinates, and Pulseq sequences."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kweave.errors import InputError, dimensions
+from kweave.io.arrays import BART, PULSEQ, file_format, read_array
+from kweave.io.axes import Samples
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """`points` are (*samples, axis), in the file's units and in the order of the image's axes.
+
+    A `sequence` is always (shot, readout, axis) in 1/m, and may tell its `fov` and `dwell`.
+    """
+
+    points: np.ndarray
+    sequence: bool = False
+    fov: tuple[float, ...] | None = None
+    dwell: float | None = None
+    note: str | None = None
+
+    @property
+    def samples(self) -> Samples:
+        """The sample axes. The readout is the one along which the distance from k = 0 varies."""
+        radius = np.linalg.norm(self.points / (np.abs(self.points).max() or 1), axis=-1).squeeze()
+        swapped = radius.ndim == 2 and radius.std(0).mean() > radius.std(1).mean()
+        axes = "rs" if swapped and not self.sequence else "tsr"[-radius.ndim :]
+        return Samples(radius.shape, axes, ordered=not self.sequence)
+
+
+def read_trajectory(path: Path, key: str | None, ndim: int | None) -> Trajectory:
+    """Read coordinates for an image of `ndim` axes, or of as many as the file suggests."""
+    known = file_format(path)
+    if known is PULSEQ:
+        return _of_sequence(path, ndim)
+    array = read_array(path, key, "sampling")
+    if known is BART and len(array) == 3 and not array.imag.any():
+        array = np.moveaxis(array.real, 0, -1)  # BART has three coordinates, in its first axis
+        if ndim != 3 and (unused := ~array.reshape(-1, 3).any(0)).any():
+            array = np.delete(array, np.flatnonzero(unused)[-1], -1)
+    elif np.iscomplexobj(array):
+        array = np.stack([array.real, array.imag], -1)
+    if array.ndim < 2 or array.shape[-1] not in ((ndim,) if ndim else (2, 3)):
+        raise InputError(
+            f"the trajectory in {path.name} is {dimensions(array.shape)}, but it needs one value "
+            f"for each of the image's {ndim or '2 or 3'} axes, in its last axis."
+        )
+    return Trajectory(np.atleast_2d(array.squeeze()).astype(float))
+
+
+def _of_sequence(path: Path, ndim: int | None) -> Trajectory:
+    from kweave.io.pulseq import read_sequence
+
+    sequence = read_sequence(path)
+    spans = np.ptp(sequence.points, axis=(0, 1))
+    flat = spans[0] <= 1e-3 * spans.max()
+    if ndim == 2 and not flat:
+        raise InputError(f"{path.name} encodes along z too: give data.shape three lengths.")
+    ndim = ndim or 3 - int(flat)
+    fov = sequence.fov and sequence.fov[-ndim:]
+    return Trajectory(
+        np.ascontiguousarray(sequence.points[..., -ndim:]),
+        sequence=True,
+        fov=fov if fov and min(fov) > 0 else None,
+        dwell=sequence.dwell,
+        note=f"{path.name} was edited or damaged after it was signed."
+        if sequence.altered
+        else None,
+    )

@@ -31,7 +31,7 @@ monitor: true      # record the cost and the error of each iteration, outside th
 report: true       # write report.html and its figures
 
 fourier:
-  backend: auto    # the NUFFT: auto, finufft, sigpy or exact
+  backend: auto    # the NUFFT: auto, finufft, cufinufft, sigpy or exact
   tolerance: null  # its relative error; null is 1e-4 in single precision and 1e-9 in double
 
 noise:

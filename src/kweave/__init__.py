@@ -8,15 +8,21 @@ from kweave.errors import InputError, KweaveError, SolverError
 
 if TYPE_CHECKING:
     from kweave.api import load, run
+    from kweave.arrays import reconstruct
     from kweave.io.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "KweaveError", "Result", "SolverError", "load", "run"]
+__all__ = ["InputError", "KweaveError", "Result", "SolverError", "load", "reconstruct", "run"]
 
 # Idle OpenMP threads of torch spin for milliseconds, on the cores that the FFT threads need next.
 os.environ.setdefault("GOMP_SPINCOUNT", "2000")
 
-_HOMES = {"run": "kweave.api", "load": "kweave.api", "Result": "kweave.io.result"}
+_HOMES = {
+    "run": "kweave.api",
+    "load": "kweave.api",
+    "reconstruct": "kweave.arrays",
+    "Result": "kweave.io.result",
+}
 
 
 def __getattr__(name: str) -> Any:

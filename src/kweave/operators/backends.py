@@ -4,6 +4,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from kweave.errors import InputError
 from kweave.operators.base import Shape
 from kweave.operators.threads import in_shares
 
-BackendName = Literal["auto", "finufft", "sigpy", "exact"]
+BackendName = Literal["auto", "finufft", "cufinufft", "sigpy", "exact"]
 
 
 class Backend(ABC):
@@ -37,6 +38,11 @@ class Backend(ABC):
     def tolerance(self, dtype: torch.dtype) -> float:
         return self._tolerance or (1e-9 if dtype == torch.complex128 else 1e-4)
 
+    def working_type(self, dtype: torch.dtype) -> torch.dtype:
+        """Return double precision where rounding the coordinates would exceed the tolerance."""
+        reachable = self.tolerance(dtype) >= max(2e-7 * max(self.shape), 1e-5)
+        return dtype if reachable else torch.complex128
+
 
 class Finufft(Backend):
     """FINUFFT (Barnett et al. 2019), with one kept single-threaded plan for each thread."""
@@ -54,10 +60,7 @@ class Finufft(Backend):
         return self._run("execute_adjoint", samples, self.shape)
 
     def _run(self, direction: str, batch: Tensor, shape: Shape) -> Tensor:
-        tolerance = self.tolerance(batch.dtype)
-        # Rounding of single-precision coordinates alone costs about this much.
-        reachable = tolerance >= max(2e-7 * max(self.shape), 1e-5)
-        dtype = batch.dtype if reachable else torch.complex128
+        tolerance, dtype = self.tolerance(batch.dtype), self.working_type(batch.dtype)
         sources = batch.to(dtype).resolve_conj().contiguous().numpy()
         results = np.empty((len(batch), *shape), sources.dtype)
         library = late_import("finufft")
@@ -88,8 +91,39 @@ class Finufft(Backend):
         return plan
 
 
+class Cufinufft(Backend):
+    """cuFINUFFT (Shih et al. 2021), which works on torch's own CUDA memory."""
+
+    def __init__(self, shape: Shape, points: Tensor, tolerance: float | None) -> None:
+        super().__init__(shape, points, tolerance)
+        self._plans: dict[tuple[int, int, torch.dtype], Any] = {}
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._run(2, images)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        return self._run(1, samples)
+
+    def _run(self, kind: int, batch: Tensor) -> Tensor:
+        dtype = self.working_type(batch.dtype)
+        if (key := (kind, len(batch), dtype)) not in self._plans:
+            plan = _gpu_library("cufinufft").Plan(
+                kind,
+                self.shape,
+                n_trans=len(batch),
+                eps=self.tolerance(batch.dtype),
+                isign=-1 if kind == 2 else 1,
+                dtype=str(dtype).removeprefix("torch."),
+                gpu_device_id=batch.device.index or 0,
+            )
+            plan.setpts(*self.points.T.to(dtype.to_real()).contiguous())
+            self._plans[key] = plan
+        result: Tensor = self._plans[key].execute(batch.to(dtype).resolve_conj().contiguous())
+        return (self.scale * result).to(batch.dtype)
+
+
 class Sigpy(Backend):
-    """SigPy's Kaiser-Bessel gridding (Ong and Lustig 2019)."""
+    """SigPy's Kaiser-Bessel gridding (Ong and Lustig 2019), on NumPy or on CuPy."""
 
     def forward(self, images: Tensor) -> Tensor:
         return self._run(late_import("sigpy").nufft, images)
@@ -100,10 +134,11 @@ class Sigpy(Backend):
     def _run(self, transform: Any, batch: Tensor, *arguments: Any) -> Tensor:
         # SigPy evaluates its kernel with a polynomial that is good to about 1e-7.
         width = min(math.ceil(-math.log10(self.tolerance(batch.dtype))) + 2, 9)
-        cycles = self.points.double().numpy() * np.array(self.shape) / (2 * math.pi)
-        values = batch.resolve_conj().numpy()
-        result = transform(values, cycles, *arguments, oversamp=2, width=width)
-        return torch.from_numpy(result).to(batch.dtype)
+        cycles = self.points.double() * self.points.new_tensor(self.shape) / (2 * math.pi)
+        arrays = np if batch.is_cpu else _gpu_library("cupy")
+        values = arrays.from_dlpack(batch.resolve_conj().contiguous())
+        result = transform(values, arrays.from_dlpack(cycles), *arguments, oversamp=2, width=width)
+        return torch.from_dlpack(arrays.ascontiguousarray(result)).to(batch.dtype)
 
 
 class Exact(Backend):
@@ -136,19 +171,44 @@ class Exact(Backend):
             yield slice(start, start + size), rest, last
 
 
-def resolve_backend(name: BackendName) -> BackendName:
-    """Decide ``auto``. On macOS, the OpenMP runtimes of FINUFFT and torch crash together."""
-    if name != "auto":
-        return name
-    return "sigpy" if sys.platform == "darwin" else "finufft"
+def resolve_backend(name: BackendName, device: torch.device) -> BackendName:
+    """Decide ``auto``, and refuse a back end that cannot reach the device's memory."""
+    if name == "auto" and device.type == "cuda":
+        return "cufinufft" if find_spec("cufinufft") else "sigpy"
+    if name == "auto" and device.type == "cpu":
+        # On macOS, the OpenMP runtimes of FINUFFT and torch crash together.
+        return "sigpy" if sys.platform == "darwin" else "finufft"
+    if name == "cufinufft" and device.type != "cuda":
+        raise InputError("fourier.backend=cufinufft needs a GPU, and device=cuda.")
+    if name == "finufft" and device.type != "cpu":
+        raise InputError(
+            "fourier.backend=finufft runs on the CPU: on a GPU, use cufinufft or sigpy."
+        )
+    return "exact" if name == "auto" else name
 
 
 def choose_backend(
     name: BackendName, shape: Shape, points: Tensor, tolerance: float | None
 ) -> Backend:
     """Build the back end of this name."""
-    backends: dict[str, type[Backend]] = {"finufft": Finufft, "sigpy": Sigpy, "exact": Exact}
-    name = resolve_backend(name)
-    if name not in backends:
-        raise InputError(f"there is no NUFFT back end {name}. Choose from: {', '.join(backends)}.")
-    return backends[name](shape, points, tolerance)
+    name = resolve_backend(name, points.device)
+    if name not in _BACKENDS:
+        raise InputError(f"there is no NUFFT back end {name}. Choose from: {', '.join(_BACKENDS)}.")
+    return _BACKENDS[name](shape, points, tolerance)
+
+
+def _gpu_library(name: str) -> Any:
+    try:
+        return late_import(name)
+    except ImportError as error:
+        raise InputError(
+            f"the NUFFT on a GPU needs {name}, which comes with kweave's gpu extra: {error}"
+        ) from error
+
+
+_BACKENDS: dict[str, type[Backend]] = {
+    "finufft": Finufft,
+    "cufinufft": Cufinufft,
+    "sigpy": Sigpy,
+    "exact": Exact,
+}

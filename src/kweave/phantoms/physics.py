@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kweave.operators.base import Shape
 from kweave.operators.linalg import norm, squared_magnitude
-from kweave.phantoms.geometry import coordinates, random_field
+from kweave.phantoms.geometry import coordinates, ellipsoid, random_field
 
 _COILS_IN_RING = 8
 
@@ -18,6 +18,14 @@ def smooth_phase(
 ) -> Tensor:
     """Return exp(iφ). φ has deviation `spread` (radians) and up to `bandwidth` cycles per FOV."""
     return torch.exp(1j * spread * random_field(coordinates(shape), rng, bandwidth))
+
+
+def field_map(shape: Shape, rng: np.random.Generator) -> Tensor:
+    """Return a gentle shim error plus one lobe, of height near 1, at the front of the head."""
+    points = coordinates(shape)
+    centre, radii = (-0.1, -0.5, 0.0)[-len(shape) :], (0.35, 0.25, 0.3)[-len(shape) :]
+    lobe = torch.exp(-ellipsoid(points, centre, radii).square())
+    return lobe + 0.12 * random_field(points, rng, 1.0) * (1 - lobe)
 
 
 def birdcage(shape: Shape, count: int, radius: float = 1.5) -> Tensor:

@@ -90,9 +90,14 @@ def choose_pattern(job: Job, grid: Grid, fov: Lengths | None, scan: Source | Non
     return replace(pattern, echo_time=timing.echo_time).to(job.device, job.dtype)
 
 
-def fourier_operator(job: Job, pattern: Pattern) -> Operator:
-    """Return the pattern's operator, on the job's back end."""
-    return pattern.fourier(job.settings.fourier.backend, job.settings.fourier.tolerance)
+def fourier_operator(job: Job, pattern: Pattern, simulated: bool = False) -> Operator:
+    """Return the pattern's operator on the job's back end, with the job's field map.
+
+    `simulated` asks for what the scanner does, rather than what the reconstruction assumes.
+    """
+    fourier = pattern.fourier(job.settings.fourier.backend, job.settings.fourier.tolerance)
+    field_map = job.build("field")
+    return fourier if field_map is None else field_map.apply(fourier, pattern, simulated)
 
 
 def lengths(fov: FieldOfView | None, shape: Shape) -> Lengths | None:

@@ -30,9 +30,14 @@ class Job:
         self.settings: Settings = registry.validate(Settings, self.config)
         self.device = torch.device(self.settings.device)
         self.dtype = torch.complex128 if self.settings.precision == "double" else torch.complex64
-        if self.device.type == "cuda" and not torch.cuda.is_available():
-            raise InputError(f"device={self.device}, but torch finds no GPU here. Use device=cpu.")
-        self.config["fourier"]["backend"] = resolve_backend(self.settings.fourier.backend)
+        if self.device.type == "cuda" and (self.device.index or 0) >= torch.cuda.device_count():
+            found = torch.cuda.device_count() or "no"
+            raise InputError(
+                f"device={self.device}, but torch finds {found} GPU here. Use device=cpu."
+            )
+        self.config["fourier"]["backend"] = resolve_backend(
+            self.settings.fourier.backend, self.device
+        )
         self.components = {
             group: self._component(group, node["name"], node)
             for group, node in self.config.items()

@@ -35,6 +35,8 @@ def reconstruct(job: Job) -> None:
 
 def reconstruct_acquisition(job: Job, acquisition: Acquisition) -> None:
     """Calibrate, solve, and put the image and its quality into the job's result."""
+    for group in PREPARATIONS:
+        acquisition = job.build(group, acquisition=acquisition) or acquisition
     acquisition, maps = calibrate(job, acquisition)
     reference, gain = acquisition.reference(maps), 1.0
     if job.settings.normalize and maps is not None:

@@ -60,12 +60,18 @@ def simulated_maps(job: Job, shape: Shape) -> Tensor | None:
 def _sample(job: Job, channels: Tensor, pattern: Pattern, fine: Shape) -> Tensor:
     """Take the pattern's samples of images that may lie on a finer grid than its own."""
     if fine == pattern.shape:
-        return fourier_operator(job, pattern)(channels)
-    if pattern.mask is not None:
-        return pattern.mask * _central_spectrum(channels, pattern.shape)
+        return fourier_operator(job, pattern, simulated=True)(channels)
     refine = job.settings.simulation.refine
-    zoomed = replace(pattern, shape=fine, trajectory=pattern.samples / refine)
-    return fourier_operator(job, zoomed)(channels) / math.sqrt(refine ** len(fine))
+    if pattern.mask is None:
+        zoomed = replace(pattern, shape=fine, trajectory=pattern.samples / refine)
+    else:  # the finer grid's readout starts before ours
+        early = (fine[-1] // 2 - pattern.shape[-1] // 2) * (pattern.dwell or 0.0)
+        mask = resize(pattern.mask, fine)
+        zoomed = replace(pattern, shape=fine, mask=mask, echo_time=pattern.echo_time - early)
+    kspace = fourier_operator(job, zoomed, simulated=True)(channels) / math.sqrt(
+        refine ** len(fine)
+    )
+    return kspace if pattern.mask is None else resize(kspace, pattern.shape)
 
 
 def _central_spectrum(images: Tensor, shape: Shape) -> Tensor:

@@ -1,8 +1,10 @@
 # The root of every run. Choose an option with group=option, and set a key with key=value.
 defaults:
   - _self_
+  - kinetics: none  # before the task, which may choose another
   - task: reconstruct
   - data: brain
+  - lesion: none
   - sampling: auto
   - density: polynomial
   - hardware: generic
@@ -45,6 +47,7 @@ simulation:
 sampling:
   dwell: 4.0e-6    # s between the samples of a shot
   echo_time: 0.0   # s from excitation to the first sample of a shot
+  frames: null     # deal the shots of a non-Cartesian scan, in their order, into this many frames
 
 coils:
   compress: null   # keep this many virtual coils

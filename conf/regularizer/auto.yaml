@@ -1,2 +1,2 @@
-# Total variation, or the nearest thing that the chosen solver accepts.
+# Total variation, in a series also over time, or the nearest thing that the chosen solver accepts.
 auto: {}

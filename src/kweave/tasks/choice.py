@@ -20,7 +20,8 @@ def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
     """Return the job's problem, with ``auto`` decided for the regularizers and the solver."""
     solver = job.components["solver"]
     if list(job.regularizers) == ["auto"]:
-        for names in [()] if solver.name == "adjoint" else _REGULARIZERS:
+        in_time = [("tv", "temporal_tv")] if "t" in model.grid.axes else []
+        for names in [()] if solver.name in ("adjoint", "sharing") else [*in_time, *_REGULARIZERS]:
             job.decide_regularizers(*names)
             problem = _problem(job, model, acquisition)
             if solver.factory is None or objection(solver.factory, problem) is None:

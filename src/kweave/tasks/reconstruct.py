@@ -16,7 +16,7 @@ from kweave.tasks.acquisition import Acquisition
 from kweave.tasks.choice import pose_problem
 from kweave.tasks.coils import calibrate
 from kweave.tasks.job import Job
-from kweave.tasks.model import Model, build_model
+from kweave.tasks.model import Model, build_model, in_frames
 
 #: The groups whose components take ``acquisition`` and return a changed one, before calibration.
 PREPARATIONS = ("delays", "binning")
@@ -26,7 +26,9 @@ PREPARATIONS = ("delays", "binning")
 def reconstruct(job: Job) -> None:
     source = job.build("data")
     if not hasattr(source, "acquire"):
-        raise InputError(f"data={job.components['data'].name} holds nothing to reconstruct.")
+        name = job.components["data"].name
+        raise InputError(f"data={name} holds nothing to reconstruct: try task=fit.")
+    source = job.build("lesion", source=source) or source
     if hasattr(source, "stream"):  # a scan that is read and solved a slice at a time
         source.stream(job, reconstruct_acquisition)
     else:
@@ -37,6 +39,9 @@ def reconstruct_acquisition(job: Job, acquisition: Acquisition) -> None:
     """Calibrate, solve, and put the image and its quality into the job's result."""
     for group in PREPARATIONS:
         acquisition = job.build(group, acquisition=acquisition) or acquisition
+    acquisition = in_frames(job, acquisition)
+    if kinetics := job.build("kinetics"):
+        kinetics.follow(acquisition.grid, acquisition.extras.get("exam"))
     acquisition, maps = calibrate(job, acquisition)
     reference, gain = acquisition.reference(maps), 1.0
     if job.settings.normalize and maps is not None:

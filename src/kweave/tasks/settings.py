@@ -34,6 +34,7 @@ class Stopping(Shared):
 class Timing(Shared):
     dwell: PositiveFloat
     echo_time: NonNegativeFloat
+    frames: PositiveInt | None
 
 
 class Compression(Shared):

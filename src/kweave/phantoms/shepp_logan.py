@@ -1,6 +1,7 @@
 """The head phantom of Shepp and Logan 1974, with the contrast of Toft 1996."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -33,3 +34,29 @@ def shepp_logan(shape: Shape) -> Tensor:
         points = [cos * x + sin * y, cos * y - sin * x, *(z - z0 for z in depth)]
         image += intensity * (ellipsoid(points, [0] * len(shape), radii[: len(shape)]) <= 1)
     return image.clamp_min(0)
+
+
+def shepp_logan_spectrum(shape: Shape, zoom: Sequence[float]) -> Tensor:
+    """Return centred k-space from the analytic transform of each ellipsoid.
+
+    Along each axis the field of view is `zoom` times that of `shepp_logan`. The scale is that of
+    the orthonormal FFT, so the image has the phantom's intensities, and a scan's Gibbs ringing.
+    """
+    from scipy.special import jv  # slow to import, and the drawn phantom does without
+
+    ndim = len(shape)
+    steps = (torch.arange(n, dtype=torch.float64) - n // 2 for n in shape)
+    *depth, down, right = torch.meshgrid(
+        *(math.pi / z * step for z, step in zip(zoom, steps, strict=True)), indexing="ij"
+    )
+    spectrum = torch.zeros(shape, dtype=torch.complex128)
+    for intensity, radii, centre, degrees in ELLIPSOIDS:
+        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        turned = [cos * right - sin * down, -cos * down - sin * right, *depth]
+        q = sum((r * k) ** 2 for r, k in zip(radii, turned, strict=False))
+        q = torch.as_tensor(q).sqrt().clamp_min(1e-9)
+        unit_ball = (2 * math.pi / q) ** (ndim / 2) * torch.from_numpy(jv(ndim / 2, q.numpy()))
+        shift = sum(c * k for c, k in zip(centre, [right, -down, *depth], strict=False))
+        volume = intensity * math.prod(radii[:ndim])
+        spectrum += volume * unit_ball * torch.exp(-1j * torch.as_tensor(shift))
+    return spectrum * math.sqrt(math.prod(shape)) / math.prod(2 * z for z in zoom)

@@ -1,0 +1,6 @@
+# @component kweave.tasks.low_rank:loraks_c
+# C-LORAKS: low rank in k-space from an image's limited support (Haldar 2014).
+loraks_c:
+  radius: 3     # samples: the reach of a neighbourhood in k-space
+  rank: null    # singular values that go free; null chooses it from the data
+  weight: null  # relative to a fully sampled data term; null keeps the measured samples, 10 denoises

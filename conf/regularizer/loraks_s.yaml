@@ -1,0 +1,6 @@
+# @component kweave.tasks.low_rank:loraks_s
+# S-LORAKS: low rank in k-space from smooth phase and limited support (Haldar 2014).
+loraks_s:
+  radius: 3     # samples: the reach of a neighbourhood in k-space
+  rank: null    # singular values that go free; null chooses it from the data
+  weight: null  # relative to a fully sampled data term; null keeps the measured samples, 10 denoises

@@ -1,0 +1,106 @@
+"""Minimizing the majorizer of a LORAKS cost: equation (34) of Haldar 2014.
+
+Around a point z in k-space, the penalties lie under their value there, plus Re⟨gradient, k − z⟩,
+plus ½ Σ curvature·|k − z|². A step minimizes that together with the rest of the cost.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from kweave.operators.base import Identity, Operator
+from kweave.operators.fft import FFT, fft, ifft
+from kweave.operators.linalg import inner, norm
+from kweave.regularizers.loraks import Loraks
+from kweave.regularizers.potentials import Quadratic
+from kweave.regularizers.term import Term
+from kweave.solvers.admm import admm
+from kweave.solvers.cg import conjugate_gradients
+from kweave.solvers.problem import Problem
+
+# ADMM does not descend in every iteration, so it may take this many rounds to get below its start.
+_ROUNDS = 10
+
+
+class Step(Protocol):
+    def __call__(self, kspace: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
+        """Return the next k-space, and the majorizer there less the penalties at `kspace`."""
+
+
+def sampling_mask(A: Operator) -> Tensor | None:
+    """Return which samples are measured, if A is Cartesian sampling and nothing else."""
+    fourier, *others = A.factors
+    if others or not isinstance(fourier, FFT):
+        return None
+    if fourier.mask is None:
+        return torch.tensor(True)
+    return fourier.mask if fourier.mask.dtype == torch.bool else None
+
+
+def majorizer_step(problem: Problem, penalties: Sequence[Loraks], inner_iter: int) -> Step:
+    """Return the closed form if there is one, and an inner solve if not."""
+    mask = sampling_mask(problem.A)
+    if mask is None or problem.terms:
+        return _InnerSolve(problem, penalties, inner_iter)
+    return _Diagonal(problem.y, mask.to(problem.y.device), penalties)
+
+
+class _Diagonal:
+    """Equations (35) and (36). A sample that no term sees stays as it is."""
+
+    def __init__(self, y: Tensor, mask: Tensor, penalties: Sequence[Loraks]) -> None:
+        self.y, self.mask = y, mask
+        self.exact = all(penalty.exact for penalty in penalties)
+        self.curvature = sum(penalty.curvature(y.real.dtype) for penalty in penalties)
+        total = mask + self.curvature
+        self.inverse = torch.where(total > 0, 1 / total, 0)
+
+    def __call__(self, kspace: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
+        if self.exact:
+            stride = torch.where(self.mask, self.y - kspace, -self.inverse * gradient)
+            result, misfit = torch.where(self.mask, self.y, kspace + stride), 0.0
+        else:
+            stride = self.inverse * (self.mask * (self.y - kspace) - gradient)
+            result = kspace + stride
+            misfit = norm(self.mask * (result - self.y)) ** 2 / 2
+        return result, misfit + float(inner(gradient + self.curvature / 2 * stride, stride))
+
+
+class _InnerSolve:
+    """A few steps of CG or ADMM, which never end above their start.
+
+    The curvature is raised to its largest value. The majorizer is then the squared distance from
+    an anchor, which is a Tikhonov term and a shift of A′y.
+    """
+
+    def __init__(self, problem: Problem, penalties: Sequence[Loraks], inner_iter: int) -> None:
+        self.weight = sum(penalty.weight for penalty in penalties)
+        self.ndim, self.inner_iter = penalties[0].lifting.grid.ndim, inner_iter
+        self.backprojection = problem.backprojection
+        self.rest = Problem(problem.A, problem.y, problem.terms)
+        distance = Term(self.weight, Identity(problem.shape), Quadratic())
+        self.inner = Problem(problem.A, problem.y, [*problem.terms, distance])
+        self.inner.first_image = problem.first_image
+        self.splitting: Iterator[Tensor] | None = None
+
+    def __call__(self, kspace: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
+        start, slope = ifft(kspace, self.ndim), ifft(gradient, self.ndim)
+
+        def value(x: Tensor) -> float:
+            stride = x - start
+            return self.rest.cost(x) + float(inner(slope + self.weight / 2 * stride, stride))
+
+        b = self.inner.backprojection = self.backprojection + self.weight * start - slope
+        if self.inner.quadratic:
+            *_, x = islice(conjugate_gradients(self.inner.hessian, b, start), self.inner_iter)
+            return fft(x, self.ndim), value(x)
+        # One ADMM runs through all steps, so that its duals carry over.
+        self.splitting = self.splitting or admm(self.inner, start, inner_iter=self.inner_iter)
+        ceiling = self.rest.cost(start)
+        for x in islice(self.splitting, _ROUNDS):
+            if (reached := value(x)) <= ceiling:
+                return fft(x, self.ndim), reached
+        return kspace, ceiling

@@ -1,0 +1,77 @@
+"""The LORAKS options of ``regularizer``, whose regime depends on the rest of the job."""
+
+from collections.abc import Callable
+
+from pydantic import NonNegativeFloat, PositiveInt
+
+from kweave.errors import InputError
+from kweave.operators.liftings import CMatrix, GMatrix, Lifting, SMatrix
+from kweave.regularizers.loraks import Loraks
+from kweave.solvers.loraks_steps import sampling_mask
+from kweave.tasks.job import Job
+from kweave.tasks.model import Model
+
+# Single precision cannot tell a smaller weight from the limit in which samples are kept.
+_VANISHING = 1e-6
+# The weight where samples cannot be kept exactly.
+_WEIGHT = 2.0
+# The eigenvectors of a larger Gram matrix take many seconds an iteration.
+_MOST_COLUMNS = 4096
+
+
+def _component(matrix: type[Lifting]) -> Callable[..., Loraks]:
+    def penalty(
+        job: Job,
+        model: Model,
+        *,
+        radius: PositiveInt,
+        rank: PositiveInt | None,
+        weight: NonNegativeFloat | None,
+    ) -> Loraks:
+        return _penalty(job, model, matrix(model.grid, radius, job.device), rank, weight)
+
+    return penalty
+
+
+loraks_c, loraks_g, loraks_s = map(_component, (CMatrix, GMatrix, SMatrix))
+
+
+def _penalty(
+    job: Job, model: Model, lifting: Lifting, rank: int | None, weight: float | None
+) -> Loraks:
+    """Keep the measured samples if the model allows it, and no regularizer has a real weight."""
+    name = f"loraks_{lifting.letter}"
+    _check_size(f"regularizer.{name}", lifting, rank)
+    mask = sampling_mask(model.operator)
+    weights = {key: c.settings.get("weight") for key, c in job.regularizers.items()}
+    active = {key: value for key, value in weights.items() if value != 0}
+    vanishing = all(k.startswith("loraks_") and (w or 0) < _VANISHING for k, w in active.items())
+    if mask is not None and vanishing:
+        if mask.all() and job.components["solver"].name != "adjoint":
+            job.note(
+                "every sample is measured and kept, so LORAKS changes nothing. "
+                f"To denoise, set a weight: regularizer.{name}.weight=10."
+            )
+        largest = max(filter(None, active.values()), default=1.0)
+        return Loraks(1.0 if weight is None else weight / largest, lifting, rank, exact=True)
+    if weight is None:
+        weight = job.config["regularizer"][name]["weight"] = _WEIGHT
+        job.note(
+            "samples are kept exactly only with Cartesian sampling, no maps and no other weight: "
+            f"using regularizer.{name}.weight={weight}."
+        )
+    return Loraks(weight, lifting, rank)
+
+
+def _check_size(setting: str, lifting: Lifting, rank: int | None) -> None:
+    rows, columns = lifting.out_shape
+    found = f"at {setting}.radius={lifting.radius} the matrix has {columns} columns"
+    if columns > min(rows, _MOST_COLUMNS):
+        limit = f"only {rows} rows" if columns > rows else f"at most {_MOST_COLUMNS} are practical"
+        fewer = ", or keep fewer channels with coils.compress" * (lifting.channels > 1)
+        raise InputError(f"{found}, and {limit}. Lower the radius{fewer}.")
+    if rank is not None and rank >= columns:
+        raise InputError(
+            f"{setting}.rank={rank} constrains nothing: {found}. "
+            f"Choose a rank under {columns}, or null to have it chosen from the data."
+        )

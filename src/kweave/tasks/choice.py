@@ -13,7 +13,7 @@ from kweave.tasks.job import Job
 from kweave.tasks.model import Model
 
 # What regularizer=auto tries, in this order, until the solver accepts one.
-_REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",))
+_REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",), ("loraks_s",))
 
 
 def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
@@ -21,7 +21,7 @@ def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
     solver = job.components["solver"]
     if list(job.regularizers) == ["auto"]:
         in_time = [("tv", "temporal_tv")] if "t" in model.grid.axes else []
-        for names in [()] if solver.name in ("adjoint", "sharing") else [*in_time, *_REGULARIZERS]:
+        for names in [()] if _direct(solver.name) else [*in_time, *_REGULARIZERS]:
             job.decide_regularizers(*names)
             problem = _problem(job, model, acquisition)
             if solver.factory is None or objection(solver.factory, problem) is None:
@@ -35,6 +35,8 @@ def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
         if choice is None:
             raise InputError(f"no solver accepts regularizer=[{','.join(job.regularizers)}] here.")
         job.decide("solver", choice)
+    elif _direct(solver.name) and problem.regularizers and not objection(solver.factory, problem):
+        job.note(f"solver={solver.name} does not iterate, so the regularizer plays no part.")
     elif reason := objection(solver.factory, problem):
         raise InputError(
             f"solver={solver.name} {reason}.\n"
@@ -58,6 +60,10 @@ def _fitting(problem: Problem, preferred: list[str]) -> Iterator[str]:
     """Yield the iterative solvers that accept the problem, importing each only when it is asked."""
     for name in dict.fromkeys([*preferred, *catalog.options("solver")]):
         solver: Solver | None = registry.factory("solver", name)
-        iterative = registry.defaults("solver", name).get("max_iter") != 1
-        if solver is not None and iterative and objection(solver, problem) is None:
+        if solver is not None and not _direct(name) and objection(solver, problem) is None:
             yield name
+
+
+def _direct(solver: str) -> bool:
+    """Tell whether a solver takes one step, and so has no use for a regularizer."""
+    return registry.defaults("solver", solver).get("max_iter") == 1

@@ -15,6 +15,11 @@ NORMAL_SHAPE, SUBJECT_SHAPE = (181, 217, 181), (362, 434, 362)
 _SUBJECT_CLASSES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 1, 9, 9, 4], np.uint8)
 
 
+def is_raw(path: Path) -> bool:
+    """Tell a raw volume by the endings that BrainWeb and its download tools give."""
+    return path.name.lower().removesuffix(".gz").endswith((".rawb", ".raws", ".raw", ".bin"))
+
+
 def read_raw_labels(path: Path) -> np.ndarray:
     """Return (z, y, x) labels from 0 to 9. The size tells which of the official forms it is."""
     content = path.read_bytes()

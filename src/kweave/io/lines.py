@@ -1,5 +1,6 @@
 """Placing Cartesian readouts on their grid."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kweave.errors import InputError, dimensions
+from kweave.io.memory import require_memory
 from kweave.io.recording import Sizes, View
 
 #: Yields the (coil, sample) values of each row, and its (sample, column) trajectory if it has one.
@@ -69,11 +71,16 @@ class Lines:
             for axis, plan in enumerate(zip(grid, lengths, matrix, wanted.fov, strict=True))
         ]
         kept, shape, fov = zip(*plans[grid[0] == 1 :], strict=True)
+        places = np.column_stack([frames, rows["slice"], rows["partition"], rows["line"]])
+        if repeats := len(rows) - len(np.unique(places, axis=0)):
+            notes.append(f"{repeats} readouts repeat a line, and are averaged with it.")
         return cls(grid, centre, fov if all(fov) else None, View(kept, shape))
 
     def fill(self, rows: np.ndarray, fetch: Fetch) -> np.ndarray:
         """Return (coil, *shape) k-space. Samples that were taken more than once are averaged."""
-        kspace = np.zeros((int(rows["channels"][0]), *self.grid), np.complex64)
+        shape = (int(rows["channels"][0]), *self.shape)
+        require_memory(12 * math.prod(shape), f"k-space of {dimensions(shape)}")
+        kspace = np.zeros((shape[0], *self.grid), np.complex64)
         visits = np.zeros(self.grid, np.float32)
         dz, dy, dx = (n // 2 - c for n, c in zip(self.grid, self.centre, strict=True))
         for row, (values, _) in zip(rows, fetch(rows), strict=True):
@@ -87,7 +94,7 @@ class Lines:
                 kspace[:, z, y, first + shift : last + shift] += values[:, first:last]
                 visits[z, y, first + shift : last + shift] += 1
         kspace /= visits.clip(1)
-        return kspace.reshape(-1, *self.shape)
+        return kspace.reshape(shape)
 
     def fill_reference(self, rows: np.ndarray, fetch: Fetch) -> np.ndarray:
         """Centre a separate calibration scan, whose counters may start anywhere.

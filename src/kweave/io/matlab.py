@@ -29,24 +29,24 @@ def matlab_arrays(path: Path) -> dict[str, Stored]:
 def _version_5(path: Path, loadmat: Any) -> dict[str, Stored]:
     with path.open("rb") as file:
         values = {name: v for name, v in loadmat(file).items() if not name.startswith("__")}
-    return {name: Stored.of(array) for name, array in _flatten(values)}
+    return dict(_flatten(values))
 
 
-def _flatten(values: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+def _flatten(values: Mapping[str, Any]) -> Iterator[tuple[str, Stored]]:
     for name, value in values.items():
         if hasattr(value, "toarray"):  # masks are often sparse
             value.check_format()
-            yield name, value.toarray()
+            yield name, Stored.of(value.toarray())
         elif not isinstance(value, np.ndarray):
             continue
         elif value.dtype.names and value.size == 1:
             yield from _flatten({f"{name}.{k}": value[k].item() for k in value.dtype.names})
         elif value.dtype != object:
-            yield name, value
+            yield name, Stored.of(value)
         elif len({np.shape(cell) for cell in value.flat}) == 1 and all(
             isinstance(cell, np.ndarray) and cell.dtype.kind in "biufc" for cell in value.flat
         ):
-            yield name, np.stack(list(value.ravel("F")))
+            yield name, _stacked([Stored.of(cell) for cell in value.ravel("F")])
 
 
 def _version_73(path: Path) -> dict[str, Stored]:
@@ -91,4 +91,5 @@ def _stacked(cells: list[Stored]) -> Stored:
         return np.stack([cell.read(index[1:]) for cell in cells[index[0]]])
 
     dtype = np.result_type(*{cell.dtype for cell in cells})
-    return Stored((len(cells), *cells[0].shape), dtype, read)
+    shape = (len(cells), *cells[0].shape)
+    return Stored(shape, dtype, read, "zyx" if len(shape) == 3 else None)

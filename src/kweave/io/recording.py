@@ -39,6 +39,10 @@ class View:
     #: The axis along the readout, counted from the end.
     readout: int = -1
 
+    def lengths(self, fov: tuple[float, ...], grid: Sizes) -> tuple[float, ...]:
+        """Return the part that is kept of a grid's field of view."""
+        return tuple(f * m / n for f, m, n in zip(fov, self.kept, grid, strict=True))
+
 
 @dataclass(frozen=True)
 class Recording:

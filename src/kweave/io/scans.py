@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from kweave.errors import InputError, dimensions
@@ -29,12 +30,11 @@ def open_scan(
     if known is formats.TWIX:
         from kweave.io.twix import read_twix
 
-        return _raw(read_twix, path, key, axes, samples is not None)
-    if known is formats.HDF5:
-        from kweave.io.mrd import raw_groups, read_ismrmrd
+        return _raw(partial(read_twix, located=samples is not None), path, key, axes)
+    if is_raw_scan(path) and (key is None or key not in list_arrays(path)):
+        from kweave.io.mrd import read_ismrmrd
 
-        if raw_groups(path) and (key is None or key not in list_arrays(path)):
-            return _raw(read_ismrmrd, path, key, axes, False)
+        return _raw(read_ismrmrd, path, key, axes)
     arrays = list_arrays(path)
     candidates = [name for name in matrices(arrays, "c") if name not in taken]
     if key is None and arrays and not candidates:
@@ -45,9 +45,9 @@ def open_scan(
     if stored.dtype.kind != "c":
         raise _not_complex(path, {name: stored})
     fastmri = fastmri and name == "kspace" and samples is None
-    doubted = axes is None and not fastmri and known is not formats.BART
+    doubted = axes is None and not fastmri
     if axes is None:
-        usual = ("lcyx" if len(stored.shape) == 4 else "lyx") if fastmri else stored.axes
+        usual = ("lcyx" if len(stored.shape) == 4 else "lyx") if fastmri else None
         axes = usual or guess_axes(
             stored.shape, known is formats.BART, samples() if samples else None
         )
@@ -67,19 +67,28 @@ def open_scan(
     return recording
 
 
+def is_raw_scan(path: Path) -> bool:
+    """Tell whether a file holds a scanner's list of readouts, rather than arrays."""
+    known = file_format(path)
+    if known is formats.HDF5:
+        from kweave.io.mrd import raw_groups
+
+        return bool(raw_groups(path))
+    return known is formats.TWIX
+
+
 def _raw(
     reader: Callable[[Path, str | None, bool], Recording],
     path: Path,
     key: str | None,
     axes: str | None,
-    shots: bool,
 ) -> Recording:
     if axes not in (None, "csr"):
         raise InputError(
             f"{path.name} says itself where each readout belongs: leave data.axes out, or set "
             "data.axes=csr to take the readouts as the shots of a trajectory."
         )
-    return reader(path, key, shots or axes is not None)
+    return reader(path, key, axes is not None)
 
 
 def _is_fastmri(path: Path, arrays: Mapping[str, Stored]) -> bool:

@@ -38,8 +38,11 @@ _VOLUME = 4
 _SMALLEST_BLOCK = 128
 
 
-def read_twix(path: Path, key: str | None, shots: bool = False) -> Recording:
-    """Open the measurement numbered `key`, or the last: those before it are adjustments."""
+def read_twix(path: Path, key: str | None, shots: bool, located: bool) -> Recording:
+    """Open the measurement numbered `key`, or the last: those before it are adjustments.
+
+    `located` says that the user has a trajectory for it.
+    """
     with reading(path), path.open("rb") as file, redirect_stdout(io.StringIO()):
         multi, extents = _measurements(path, file)
         numbers = [str(n) for n in range(len(extents))]
@@ -50,7 +53,7 @@ def read_twix(path: Path, key: str | None, shots: bool = False) -> Recording:
         chosen = int(key or numbers[-1])
         file.seek(extents[chosen][0])
         header = twixprot.parse_twix_hdr(file)
-        protocol = _protocol(path, header, shots)
+        protocol = _protocol(path, header, located)
         if len(extents) > 1:
             protocol.notes.append(
                 f"{path.name} has {len(extents)} measurements: data.key={chosen}."
@@ -141,19 +144,19 @@ def _fetch(path: Path, multi: bool, rows: np.ndarray) -> Iterator[tuple[np.ndarr
             yield Mdb(file, multi).data, None
 
 
-def _protocol(path: Path, header: dict[str, Any], shots: bool) -> Protocol:
+def _protocol(path: Path, header: dict[str, Any], located: bool) -> Protocol:
     if "sKSpace" not in header.get("MeasYaps", {}):
         raise InputError(f"{path.name} is damaged or not a Siemens twix file: it has no protocol.")
     yaps = partial(_number, header, "MeasYaps")
     kspace, slab = partial(yaps, "sKSpace"), partial(yaps, "sSliceArray", "asSlice", 0)
-    if yaps("sFastImaging", "lEPIFactor") > 1 and not shots:
+    if yaps("sFastImaging", "lEPIFactor") > 1:
         raise refusal(path, "EPI")
     if yaps("sSliceAcceleration", "lMultiBandFactor") > 1:
         raise refusal(path, "a simultaneous multi-slice scan")
     if re.search(r"\b(svs|csi)_", str(header["MeasYaps"].get("tSequenceFileName"))):
         raise refusal(path, "spectroscopy")
     kind = _TRAJECTORIES.get(int(kspace("ucTrajectory")))
-    if kind and not shots:
+    if kind and not located:
         raise InputError(
             f"{path.name} is a {kind} scan, and twix files hold no trajectory. Give it with "
             "sampling=trajectory sampling.path=FILE."
@@ -174,7 +177,7 @@ def _protocol(path: Path, header: dict[str, Any], shots: bool) -> Protocol:
     )
     wanted = Space((slices, round(base * fov[1] / fov[2]) if fov[2] else 0, base), fov)
     separate = _SEPARATE.get(int(yaps("sPat", "ucRefScanMode")))
-    return Protocol("Siemens twix", encoded, wanted, separate=separate)
+    return Protocol("Siemens twix", encoded, wanted, cartesian=not kind, separate=separate)
 
 
 def _number(entry: Any, *route: str | int) -> float:

@@ -7,7 +7,16 @@ from kweave.io.memory import require_memory
 from kweave.operators.grid import Grid
 from kweave.tasks.job import Job
 
-_ON_THE_GRID = ("auto", "acquired", "full", "poisson", "lines", "partial_fourier", "mask")
+_ON_THE_GRID = (
+    "auto",
+    "acquired",
+    "full",
+    "poisson",
+    "lines",
+    "partial_fourier",
+    "mask",
+    "subframes",
+)
 
 
 def on_the_grid(job: Job) -> bool:

@@ -65,6 +65,11 @@ def kspace(
             )
         )
     recording = _with_geometry(recording if whiten else replace(recording, noise=None), shape, fov)
+    if recording.view is not None and recording.view.shape != recording.samples:
+        job.note(
+            f"{file.name} ({recording.format}) encodes {dimensions(recording.samples)} pixels, and "
+            f"asks for an image of {dimensions(recording.view.shape)} without oversampling."
+        )
     if isinstance(frame, int):
         checked_index(frame, recording.frames, "data.frame")
     indices = _slices(job, file, recording, slice)

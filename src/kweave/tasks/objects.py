@@ -12,7 +12,16 @@ from pydantic import Field, NonNegativeInt
 from torch import Tensor
 
 from kweave.errors import InputError, dimensions
-from kweave.io.arrays import choose_array, list_arrays, read_array
+from kweave.io.arrays import (
+    MATLAB,
+    NIFTI,
+    NUMPY,
+    PICTURE,
+    choose_array,
+    file_format,
+    list_arrays,
+    read_array,
+)
 from kweave.io.axes import in_order, label_axes
 from kweave.io.brainweb import read_raw_labels
 from kweave.io.download import cached
@@ -75,17 +84,18 @@ def brainweb_volume(
     """Return BrainWeb as (z, y, x) with the face at the top: bytes if labels, else intensities."""
     name = "phantom_1.0mm_normal_crisp.rawb.gz"
     file = job.input(path or cached(url, name, read_raw_labels), "data.path")
-    if file.name.lower().endswith((".mat", ".npy", ".npz", ".nii", ".nii.gz")):
-        array = read_array(file, key)
+    if file.name.lower().endswith(MATLAB.endings + NUMPY.endings + NIFTI.endings):
+        arrays = list_arrays(file)
+        key = choose_array(file, arrays, key)
         # MATLAB and NIfTI put x first, as the raw file does; NumPy's order has it last.
-        axes = axes or ("zyx" if file.suffix in (".npy", ".npz") else "xyz")
-        array, found = in_order(*label_axes(array, axes))
+        axes = axes or arrays[key].axes or ("zyx" if file_format(file) is NUMPY else "xyz")
+        array, found = in_order(*label_axes(arrays[key].load(file, key), axes))
         if found != "zyx" or np.iscomplexobj(array):
             raise InputError(
                 f"{file.name} holds {dimensions(array.shape)} values, not a real volume. "
                 "For a single picture, use data=image."
             )
-    elif file.suffix.lower() in (".png", ".jpg", ".jpeg", ".gif"):
+    elif file.suffix.lower() in PICTURE.endings:
         raise InputError(f"{file.name} is a picture, not a BrainWeb volume: use data=image.")
     else:
         array = read_raw_labels(file)

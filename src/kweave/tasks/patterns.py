@@ -125,9 +125,8 @@ def trajectory(
 
 
 def _for_scan(radians: Tensor, scan: Scan) -> Pattern:
-    """More shots than a frame has belong to the frames in turn."""
     pattern = Pattern(scan.grid.spatial, trajectory=radians, dwell=scan.dwell)
-    if scan.frame_of_shot is None and len(radians) == scan.kspace.shape[-2]:
+    if scan.frame_of_shot is None:
         return pattern
     return pattern.framed(scan.grid.shape[:1], scan.frame_of_shot)
 

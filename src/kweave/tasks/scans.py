@@ -1,6 +1,6 @@
 """A measured scan in memory, and how a job's sampling applies to it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from kweave.errors import InputError
 from kweave.operators.base import Shape
 from kweave.operators.fft import ifft
 from kweave.operators.grid import Grid
+from kweave.sampling.pattern import Pattern
 from kweave.tasks.acquisition import Acquisition, Lengths, choose_pattern, fourier_operator
 from kweave.tasks.job import Job
 
@@ -76,19 +77,26 @@ class Scan:
         """Where a Cartesian scan has data."""
         return (self.kspace != 0).any(0)
 
+    @property
+    def full(self) -> bool:
+        """Whether the scan is Cartesian and lacks nothing, and so can be its own reference."""
+        if not self.cartesian:
+            return False
+        share = float((measured := self.measured).float().mean())
+        return share >= _FULL or (self.padded and _fills_centre(measured, self.grid.ndim))
+
     def acquire(self, job: Job) -> Acquisition:
         pattern = choose_pattern(job, self.grid, self.fov, self)
-        kspace = self.kspace.to(job.device)
+        kspace, sampling = self.kspace.to(job.device), job.components["sampling"].name
         extras = {name: values.to(job.device) for name, values in self.extras.items()}
-        acquisition = Acquisition(kspace, pattern, self.grid, self.fov, extras=extras)
         if not self.cartesian:
-            return self._along_shots(job, acquisition)
-        measured, sampling = self.measured.to(job.device), job.components["sampling"].name
+            self._check_shots(pattern, sampling)
+            return Acquisition(kspace, pattern, self.grid, self.fov, extras=extras)
+        measured = self.measured.to(job.device)
         share = float(measured.float().mean())
-        full = share >= _FULL or (self.padded and _fills_centre(measured, self.grid.ndim))
-        images = ifft(kspace, self.grid.ndim) if full else None
+        images = ifft(kspace, self.grid.ndim) if self.full else None
         if pattern.mask is not None:
-            if not full and sampling not in ("acquired", "full"):
+            if images is None and sampling not in ("acquired", "full"):
                 job.note("the scan is not fully sampled: only what it has of the mask is used.")
             if share < _FULL and sampling != "acquired":
                 pattern = pattern.within(measured)
@@ -99,19 +107,18 @@ class Scan:
                 f"{share:.0%} of its grid."
             )
         else:
-            kspace = fourier_operator(job, pattern)(images)
-        return replace(acquisition, kspace=kspace, pattern=pattern, coil_images=images)
+            kspace = fourier_operator(job, pattern, simulated=True)(images)
+        return Acquisition(kspace, pattern, self.grid, self.fov, coil_images=images, extras=extras)
 
-    def _along_shots(self, job: Job, acquisition: Acquisition) -> Acquisition:
-        pattern, kspace = acquisition.pattern, acquisition.kspace
-        if pattern.frame_of_shot is not None and kspace.ndim == 4:
-            kspace = kspace.flatten(1, 2)
-        if pattern.mask is not None or pattern.samples.shape[:-1] != kspace.shape[-2:]:
+    def _check_shots(self, pattern: Pattern, sampling: str) -> None:
+        """A trajectory has the shots of one frame, or those of all."""
+        shots, readout = self.kspace.shape[-2:]
+        fitting = ((shots, readout), (self.kspace[0].numel() // readout, readout))
+        if pattern.mask is not None or pattern.samples.shape[:-1] not in fitting:
             raise InputError(
-                f"sampling={job.components['sampling'].name} does not fit a scan of shots and "
-                "readouts, which takes sampling=acquired or sampling=trajectory."
+                f"sampling={sampling} does not give the scan's {shots} shots of {readout} samples: "
+                "use sampling=acquired or sampling=trajectory."
             )
-        return replace(acquisition, kspace=kspace)
 
 
 def _fills_centre(measured: Tensor, ndim: int) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,10 @@ class Stack:
     indices: Sequence[int]
     view: View | None
     thickness: float | None
+
+    def scans(self) -> Iterator[Scan]:
+        """Yield the slices that hold data, on the grid that was encoded."""
+        return filter(None, map(self.read, self.indices))
 
     def acquire(self, job: Job) -> Acquisition:
         """Serve a task that works on one acquisition. It sees the grid that was encoded."""
@@ -89,7 +93,7 @@ class Stack:
         result, info, count = job.result, job.result.info, len(self.indices)
         fov = info["fov"]
         if fov is not None and self.view is not None:
-            fov = tuple(f * m / n for f, m, n in zip(fov, self.view.kept, solved, strict=True))
+            fov = self.view.lengths(fov, solved)
         if count > 1:
             fov = fov and (count * (self.thickness or fov[-1] / stacks["image"].shape[-1]), *fov)
             title = f"{count} slices of {info['title']}"

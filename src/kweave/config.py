@@ -1,7 +1,9 @@
 """Composing a config with Hydra, and turning it into plain values."""
 
+import io
 import re
 import secrets
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,10 +12,13 @@ from typing import Any
 
 import yaml
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.hydra import Hydra
+from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import ConfigCompositionException, HydraException
+from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from hydra.version import setbase
 from omegaconf import DictConfig, OmegaConf
@@ -25,6 +30,44 @@ from kweave.overrides import check_options, unknown_key
 
 #: What a study says about itself, which is no setting of its jobs.
 STUDY_KEYS = ("_small", "_published", "_takes", "_metric")
+_EXTRAS = {"joblib": "joblib", "submitit": "slurm", "optuna": "optuna"}
+
+
+class _Files(FileConfigSource):
+    """Hydra's source of config files, for files in any of the forms that editors save."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "kweave"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text = catalog.read_text(path)
+        _check_backslashes(text, path)
+        try:
+            config = OmegaConf.load(io.StringIO(text))
+        except yaml.MarkedYAMLError as error:
+            line = f"line {error.problem_mark.line + 1} of " if error.problem_mark else ""
+            problem = "a tab; indent with spaces" if "\\t" in str(error.problem) else error.problem
+            raise InputError(f"cannot read {line}{path}: {problem}.") from None
+        except OSError:  # how OmegaConf refuses a file that is one bare value
+            raise InputError(f"{path} holds no lines of the form key: value.") from None
+        header = self._get_header_dict(text)
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+
+
+def _check_backslashes(text: str, path: Path) -> None:
+    r"""In double quotes, YAML would read the path ``"data\new"`` as two lines."""
+    quoted = r"""^[^#'\n]*?(?:(?:path|dir|folder) *: *"|"(?=[A-Za-z]:\\))([^"\n]*)\""""
+    for match in re.finditer(quoted, text, re.MULTILINE):
+        if "\\" in match[1].replace("\\\\", "") and not re.search(
+            r"\\(x[0-9A-F]{2}|u[0-9A-F]{4})", match[1]
+        ):
+            line = text.count("\n", 0, match.end()) + 1
+            raise InputError(
+                f"line {line} of {path} has backslashes in double quotes, which YAML reads as "
+                f"escapes. Write '{match[1]}' in single quotes, or use forward slashes."
+            )
 
 
 def register_resolvers() -> None:
@@ -40,8 +83,9 @@ def create_hydra() -> Hydra:
     """Return a Hydra that searches our folders, and leaves a host program's global one alone."""
     register_resolvers()
     search_path = create_config_search_path(None)
+    SourcesRegistry.instance().register(_Files)
     for folder in reversed(catalog.folders()):
-        search_path.prepend("kweave", f"file://{folder}")
+        search_path.prepend("kweave", f"{_Files.scheme()}://{folder}")
     JobRuntime().set("name", "kweave")
     return Hydra(task_name="kweave", config_loader=ConfigLoaderImpl(search_path))
 
@@ -75,6 +119,12 @@ def plain(config: DictConfig, resolve: bool = True) -> dict[str, Any]:
     return dict(values)
 
 
+def dump(config: DictConfig, part: str, resolve: bool) -> str:
+    """Return the YAML that ``--cfg`` prints: ``job``, ``hydra`` or ``all``."""
+    shown = {"job": plain(config, resolve), "hydra": config.hydra, "all": config}
+    return OmegaConf.to_yaml(shown[part])
+
+
 def run_folder(config: DictConfig) -> Path:
     """Return ``hydra.run.dir``."""
     with explained():
@@ -91,4 +141,13 @@ def explained() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         lines = str(error).split("Config search path")[0].strip().splitlines()
         cause = str(error.__cause__ or "").splitlines()[:1]
+        lines = _missing_plugin(str(error)) or lines
         raise InputError("\n".join([*lines[:5], *cause])) from error
+
+
+def _missing_plugin(message: str) -> list[str]:
+    for plugin, extra in _EXTRAS.items():
+        found = any(re.match(rf"hydra_plugins\.\w*{plugin}", module) for module in sys.modules)
+        if not found and re.search(rf"Could not \w+ 'hydra/\w+/{plugin}", message):
+            return [f"Hydra's {plugin} plugin is missing: pip install 'kweave[{extra}]'."]
+    return []

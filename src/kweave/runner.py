@@ -1,5 +1,6 @@
 """The life of one job: check its config, run its task, and record how it ended."""
 
+import os
 import platform
 from functools import cache
 from importlib.metadata import version
@@ -7,6 +8,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+from kweave import registry
+from kweave.io.failures import explain
 from kweave.io.folder import RunFolder
 from kweave.io.result import Result
 from kweave.tasks.job import Job
@@ -20,11 +23,46 @@ def execute(
     command: str = "",
     info: dict[str, Any] | None = None,
 ) -> Result:
-    """Run a plain config. With no folder, nothing is written."""
-    started = perf_counter()
-    result = Result(config=config, command=command, versions=dict(versions()), folder=folder)
+    """Run a plain config. With no folder, nothing is written.
+
+    Under torchrun, only the process of rank 0 has the folder and the logger.
+    """
+    leads = os.environ.get("RANK", "0") == "0"
+    result = Result(config, command, versions=dict(versions()), folder=folder if leads else None)
     result.info |= {"directory": str(Path.cwd()), **(info or {})}
+    logger = _start_logger(result) if leads else None
+    try:
+        _run(result, logger)
+    except BaseException as error:
+        if result.status == "running":
+            result.status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            result.error = explain(error)
+        raise
+    finally:
+        if logger is not None:
+            logger.close()
+    return result
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions that decide a result."""
+    return {name: version(name) for name in _LIBRARIES} | {"python": platform.python_version()}
+
+
+def _start_logger(result: Result) -> Any:
+    """It starts before the settings are checked, so that it hears of a job that they fail."""
+    settings = dict(result.config.get("logger") or {})
+    name = settings.pop("name", "local")
+    return registry.component("logger", name, settings).build(result=result)
+
+
+def _run(result: Result, logger: Any) -> None:
+    started = perf_counter()
     job = Job(result)
+    if logger is not None:
+        job.listeners.append(logger.record)
+        job.pictures.append(logger.show)
     with RunFolder(result) as store:
         try:
             job.run()
@@ -34,14 +72,7 @@ def execute(
             result.status = "interrupted" if job.interrupted else "finished"
         result.metrics["total_seconds"] = perf_counter() - started
         store.commit()
-        if job.settings.report and folder is not None and store.committed:
+        if job.settings.report and result.folder is not None and store.committed:
             from kweave.reporting.report import write_report
 
-            write_report(result, folder)
-    return result
-
-
-@cache
-def versions() -> dict[str, str]:
-    """Return the versions that decide a result."""
-    return {name: version(name) for name in _LIBRARIES} | {"python": platform.python_version()}
+            write_report(result, result.folder)

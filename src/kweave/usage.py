@@ -8,17 +8,25 @@ _HEAD = """\
 kweave: MRI acquisition and reconstruction experiments, composed from configuration.
 
 usage: kweave [-m] [-cn STUDY] [-cd FOLDER] [--cfg job] [group=option ...] [key=value ...]
+       kweave report FOLDER ... [-o FOLDER] [--each]   a dashboard of runs; each run's report
+       kweave rerun FOLDER [key=value ...]             repeat a run from its saved config
+       kweave inspect FILE                             what a file holds, and how to read it
 
 examples:
   kweave                                   a first reconstruction; needs no files
   kweave data=shepp_logan sampling=spiral regularizer=wavelet solver=pogm
   kweave data=kspace data.path=scan.mat data.key=kData data.axes=yxc 'regularizer=[tv,wavelet]'
+  kweave -m solver=fista,pogm,admm strength=0.5,1,2 logger=wandb
+  kweave -m seed=0,1,2,3 hydra/launcher=joblib      on all cores; slurm for a cluster
+  kweave --minimize nrmse 'strength=tag(log,interval(0.1,10))'
   kweave sampling=radial --cfg job         print every setting, and run nothing
   kweave sampling=radial --help            explain the keys of an option
 
 flags:
   -m, --multirun       run every combination of comma-separated values
   -cn, --config-name   run a study, or a config of your own
+  --small              run a study at its small size, in a few seconds
+  --minimize METRIC    search with Optuna; also --maximize
   -cd, --config-dir    look for configs in this folder too
   -c, --cfg            print the config: job, hydra or all
   --version            print the version
@@ -26,7 +34,7 @@ flags:
 
 _TAIL = """
 other keys: seed, device, precision, normalize, strength, noise.snr_db, fourier.backend,
-  fourier.tolerance, and hydra.run.dir for the folder that the results go to."""
+  fourier.tolerance, and hydra.run.dir or hydra.sweep.dir for the folder of the results."""
 
 
 def usage(overrides: list[str]) -> str:

@@ -11,14 +11,15 @@ from typing import Any
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import IntervalSweep, Override
 from hydra.errors import ConfigCompositionException
 from omegaconf import DictConfig, OmegaConf
 
-from kweave import catalog
-from kweave.config import compose, create_hydra, explained, plain
+from kweave import catalog, registry
+from kweave.config import STUDY_KEYS, compose, create_hydra, explained, plain, run_folder
 from kweave.errors import InputError
 from kweave.overrides import check_options, key_of, quote_overrides
+from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Value, cell
 
 _NUMBERED = "${hydra.job.num}"
@@ -38,7 +39,7 @@ class Plan:
     """A study's parameters, then its small size, then the command line: the last of a key holds."""
 
     def __init__(self, name: str, arguments: Sequence[str], small: bool = False) -> None:
-        self.name = name
+        self.name, self.small = name, small
         self._loader = create_hydra().config_loader
         self._parser = OverridesParser.create(self._loader)
         self._parsed: dict[str, Override] = {}
@@ -55,8 +56,14 @@ class Plan:
         overrides = _merged(quote_overrides(swept, sweep=True), overrides)
         check_options(overrides)
         self.hydra = [o for o in overrides if self._parse(o).is_hydra_override()]
-        self.overrides = [o for o in overrides if o not in self.hydra]
+        self.overrides = [
+            o for o in overrides if o not in self.hydra and key_of(o) not in STUDY_KEYS
+        ]
         self.swept = [key_of(o) for o in self.overrides if self._parse(o).is_sweep_override()]
+        sweeper = self.base.hydra.sweeper._target_.rpartition(".")[2]
+        if sweeper not in ("BasicSweeper", "OptunaSweeper"):
+            raise InputError(f"{sweeper} is not supported. Use hydra/sweeper=basic or optuna.")
+        self.searches = sweeper == "OptunaSweeper"
         # A report takes longer than a small job, so it waits to be asked for.
         asked = re.search(r"^report:", catalog.primary(name).text, re.MULTILINE)
         self._defaults = [] if asked and name != "config" else ["report=false"]
@@ -65,21 +72,53 @@ class Plan:
         """Return the overrides of every combination."""
         return [list(job) for job in itertools.product(*map(self._choices, self.overrides))]
 
+    def first(self) -> list[str]:
+        """Return the overrides of one job: each list's first value, and each range's start."""
+        ends = {o: self._parse(o).value() for o in self.overrides}
+        return [
+            f"{o.partition('=')[0]}={value.start}"
+            if isinstance(value, IntervalSweep)
+            else self._choices(o)[0]
+            for o, value in ends.items()
+        ]
+
+    def values(self, overrides: Iterable[str], swept: bool) -> dict[str, Value]:
+        """Return the values that overrides give to the swept keys, or to the others."""
+        chosen = (o for o in overrides if (key_of(o) in self.swept) == swept)
+        return {key_of(o): cell(self._parse(o).value()) for o in chosen}
+
     def draft(self, overrides: Sequence[str]) -> Draft:
         """Compose one job."""
-        varied = {
-            key_of(o): cell(self._parse(o).value()) for o in overrides if key_of(o) in self.swept
-        }
         config: dict[str, Any] | InputError
         try:
             config = plain(self._compose(_merged(self._defaults, overrides)))
         except InputError as error:
             config = error
-        return Draft(list(overrides), varied, self._command(overrides), config)
+        return Draft(
+            list(overrides), self.values(overrides, True), self._command(overrides), config
+        )
+
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        """Compose one job in full, with its ``hydra`` node."""
+        return compose([*_merged(self._defaults, overrides), *self.hydra], self.name)
+
+    def describe(self, command: str) -> Study:
+        """Return the heading of the dashboard."""
+        values: dict[str, Any] = {"command": command, "small": self.small}
+        values["fixed"] = self.values(self.overrides, swept=False)
+        if self.name != "config":
+            values |= {"title": Path(self.name).stem, "about": catalog.primary(self.name).summary}
+        if self.base.get("_published"):
+            values["published"] = OmegaConf.to_container(self.base._published)
+        study: Study = registry.validate(Study, values)
+        return study
 
     def folder(self, draft: Draft) -> Path:
         """Return ``hydra.sweep.dir``, which may name settings that all jobs share."""
-        config = compose([*draft.overrides, *self.hydra], self.name)
+        config = self.compose(draft.overrides)
+        named = {key_of(override) for override in self.hydra}
+        if "hydra.run.dir" in named and "hydra.sweep.dir" not in named:
+            return run_folder(config)
         with explained():
             return Path(str(config.hydra.sweep.dir)).expanduser()
 
@@ -88,10 +127,13 @@ class Plan:
         pattern: Any = OmegaConf.to_container(self.base.hydra.sweep)
         if pattern["subdir"] == _NUMBERED or isinstance(draft.config, InputError):
             return str(number)
-        config = compose([*draft.overrides, *self.hydra], self.name)
+        config = self.compose(draft.overrides)
         config.hydra.job.num = config.hydra.job.id = number
         with explained():
-            return str(config.hydra.sweep.subdir)
+            name = Path(str(config.hydra.sweep.subdir))
+        if name.is_absolute() or ".." in name.parts or not name.parts:
+            raise InputError(f"hydra.sweep.subdir={name} is not a folder inside hydra.sweep.dir.")
+        return str(name)
 
     def _compose_base(self, overrides: Sequence[str]) -> DictConfig:
         """Leave out the jobs' settings, which may belong to an option that is swept."""
@@ -100,6 +142,7 @@ class Plan:
             str(o.input_line)
             for o in parsed
             if o.is_hydra_override()
+            or o.key_or_group in STUDY_KEYS
             or (o.key_or_group == "experiment" and not o.is_sweep_override())
         ]
         return compose(shared, self.name, sweep=True)

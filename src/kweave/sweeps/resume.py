@@ -42,22 +42,27 @@ class Earlier:
     def unclaimed(self) -> int:
         return sum(map(len, self._folders.values()))
 
-    def finished(self, folder: Path) -> Result | None:
+    def finished(self, folder: Path, fingerprint: str) -> Result | None:
         """Return a folder's result, if it is whole and its input files have not changed."""
         with suppress(InputError):
             result = Result.load(folder)
             whole = result.status == "finished" and (folder / "metrics.json").exists()
-            if whole and all(self._digest(path) == was for path, was in result.inputs.items()):
+            same = result.info.get("sweep", {}).get("fingerprint") == fingerprint
+            if (
+                whole
+                and same
+                and all(self._digest(path) == was for path, was in result.inputs.items())
+            ):
                 return result
         return None
 
     def _digest(self, path: str) -> str | None:
         if path not in self._digests:
-            self._digests[path] = digest(Path(path))
+            self._digests[path] = _digest(Path(path))
         return self._digests[path]
 
 
-def digest(path: Path) -> str | None:
+def _digest(path: Path) -> str | None:
     """Return a file's SHA-256, or None if it cannot be read."""
     try:
         with path.open("rb") as file:

@@ -1,7 +1,7 @@
 """A sweep's folder: which jobs to run, where each goes, and the table of how they ended."""
 
 import itertools
-import sys
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,18 +9,13 @@ from pathlib import Path
 
 from kweave.errors import InputError
 from kweave.io.folder import locked
-from kweave.reporting.dashboard.table import Row, label, write_table
-from kweave.sweeps.orders import Order
+from kweave.reporting.dashboard.study import Study
+from kweave.reporting.dashboard.table import Row, write_table
+from kweave.reporting.tracking import offline_note
+from kweave.sweeps.launchers import launch
+from kweave.sweeps.orders import Order, announce
 from kweave.sweeps.plan import Draft, Plan
 from kweave.sweeps.resume import Earlier, fingerprint
-
-
-def run_sweep(plan: Plan, command: str) -> "Sweep":
-    """Run every job of a plan that its folder does not hold yet."""
-    drafts = [plan.draft(overrides) for overrides in plan.grid()]
-    with open_sweep(plan, drafts, command) as sweep:
-        sweep.run(drafts)
-    return sweep
 
 
 @contextmanager
@@ -30,45 +25,67 @@ def open_sweep(plan: Plan, drafts: Sequence[Draft], command: str) -> Iterator["S
     if not sound:
         raise InputError(str(drafts[0].config))
     folder = plan.folder(sound[0]).absolute()
+    study = plan.describe(command)
     with locked(folder, "hydra.sweep.dir"):
-        sweep = Sweep(plan, folder, command)
+        sweep = Sweep(plan, folder, study)
         try:
             yield sweep
         except KeyboardInterrupt:
             sweep.interrupted = True
         finally:
-            sweep.publish()
+            if sweep.rows:
+                from kweave.reporting.dashboard.page import write_dashboard
+
+                write_dashboard(sweep.rows, folder, study)
 
 
 class Sweep:
     """The jobs of one command."""
 
-    def __init__(self, plan: Plan, folder: Path, command: str) -> None:
-        self.plan, self.folder, self.command = plan, folder, command
+    def __init__(self, plan: Plan, folder: Path, study: Study) -> None:
+        self.plan, self.folder, self.study = plan, folder, study
         self.rows: list[Row] = []
         self.skipped = 0
         self.interrupted = False
+        #: What a search found.
+        self.verdict = ""
         self._earlier = Earlier(folder)
         self._numbers = itertools.count()
 
     def run(self, drafts: Sequence[Draft]) -> list[Row]:
+        """Run the jobs that the folder does not hold yet, and return the rows of all."""
         orders = [self._place(draft) for draft in drafts]
-        waiting = [order for order in orders if order.row.status == "pending"]
+        self.study.jobs = [row.name for row in self.rows]
+        self.study.save(self.folder)
         write_table(self.rows, self.folder / "results.csv")
-        for order in waiting:
-            self._ended(order.run())
-            if order.row.status == "interrupted":
+        waiting = [order for order in orders if order.row.status == "pending"]
+        for row in launch(self.plan.base, self.folder, waiting):
+            write_table(self.rows, self.folder / "results.csv")
+            if row.status == "interrupted":
                 raise KeyboardInterrupt
         return [order.row for order in orders]
 
-    def publish(self) -> None:
-        write_table(self.rows, self.folder / "results.csv")
-
     def summary(self) -> str:
+        """Return a few lines: how the jobs ended, and where the files are."""
         counts = Counter(row.status for row in self.rows)
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())
         skipped = f" ({self.skipped} skipped: done before)" if self.skipped else ""
-        return f"{len(self.rows)} jobs: {tally}{skipped}\n  {self.folder / 'results.csv'}"
+        lines = [f"{len(self.rows)} job{'s' * (len(self.rows) != 1)}: {tally}{skipped}"]
+        lines += [self.verdict, str(self.folder / "results.csv"), str(self.folder / "index.html")]
+        return "\n  ".join(filter(None, lines))
+
+    def notes(self) -> Iterator[str]:
+        folder = shlex.quote(str(self.folder))
+        if others := self._earlier.unclaimed():
+            yield (
+                f"the folder also holds {others} of another sweep's jobs. "
+                f"`kweave report {folder}` puts all in one table."
+            )
+        offline = [row for row in self.rows if any(row.folder.glob("wandb/offline-run-*"))]
+        for depth in {row.name.count("/") + 1 for row in offline}:
+            yield offline_note(f"{folder}{'/*' * depth}/wandb/offline-run-*")
+        if self.interrupted:
+            yield f"to go on, repeat the command with hydra.sweep.dir={folder}"
 
     def _place(self, draft: Draft) -> Order:
         """Give a job its row and folder, and settle it if it need not or cannot run."""
@@ -78,22 +95,23 @@ class Sweep:
         folder = known or self._new_folder(draft)
         row = Row(folder.relative_to(self.folder).as_posix(), folder, draft.varied, draft.command)
         self.rows.append(row)
-        order = Order(row, config, {"fingerprint": mark, "varied": draft.varied})
+        name = f"{self.study.title} {self.folder.parent.name}/{self.folder.name}"[-128:]
+        order = Order(row, config, {"name": name, "fingerprint": mark, "varied": draft.varied})
         if isinstance(draft.config, InputError):
-            self._ended(order.fail(str(draft.config)))
-        elif known and (result := self._earlier.finished(known)):
+            announce(order.fail(str(draft.config)))
+        elif known and (result := self._earlier.finished(known, mark)):
             row.take(result)
             self.skipped += 1
         return order
 
     def _new_folder(self, draft: Draft) -> Path:
-        folders = (self.folder / self.plan.subfolder(draft, n) for n in self._numbers)
-        folder = next(folder for folder in folders if folder not in self._earlier.taken)
-        self._earlier.taken.add(folder)
-        return folder
-
-    def _ended(self, row: Row) -> None:
-        write_table(self.rows, self.folder / "results.csv")
-        print(f"job {row.name} {row.status}: {label(row.varied)}", flush=True)
-        if row.error:
-            print(f"error: {row.error}", file=sys.stderr)
+        """Take the next number that is free. A name that is taken gets the number as well."""
+        previous = None
+        while True:
+            number = next(self._numbers)
+            name = self.plan.subfolder(draft, number)
+            folder = self.folder / (f"{name}-{number}" if name == previous else name)
+            if folder not in self._earlier.taken:
+                self._earlier.taken.add(folder)
+                return folder
+            previous = name

@@ -12,6 +12,8 @@ from kweave.io.atomic import write_atomically
 from kweave.io.result import Result
 
 Value = str | int | float
+#: The columns that may count a history's rows.
+STEPS = ("iteration", "step", "epoch")
 
 
 @dataclass
@@ -60,7 +62,7 @@ def columns(tables: Iterable[Iterable[str]]) -> list[str]:
 
 
 def write_table(rows: Sequence[Row], path: Path) -> None:
-    """Write ``results.csv``. The column ``job`` is the run's folder, seen from the file."""
+    """Write ``results.csv``. The column ``job`` names each run's folder."""
     keys, metrics = columns(row.varied for row in rows), columns(row.metrics for row in rows)
     text = io.StringIO()
     writer = csv.writer(text)

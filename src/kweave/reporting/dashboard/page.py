@@ -1,0 +1,127 @@
+"""``index.html``: one file that holds its data, pictures and script, and needs no network."""
+
+import base64
+import io
+import math
+import os
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from PIL import Image
+
+from kweave.errors import InputError
+from kweave.io.atomic import write_atomically
+from kweave.io.result import Result
+from kweave.reporting.dashboard.study import Study
+from kweave.reporting.dashboard.table import STEPS, Row, columns, label, write_table
+from kweave.reporting.figures import planes, white_level
+from kweave.reporting.report import TEMPLATES
+
+#: The pixels and the points of curves that all runs share, which keep the file fit to mail.
+_PIXELS, _POINTS = 8_000_000, 40_000
+
+
+def write_dashboard(rows: Sequence[Row], folder: Path, study: Study) -> Path:
+    """Write ``results.csv`` and ``index.html``."""
+    write_table(rows, folder / "results.csv")
+    gallery = _Gallery(side=int(np.clip(math.sqrt(_PIXELS / len(rows)), 64, 512)))
+    runs = []
+    for row in rows:
+        run: dict[str, Any] = {"name": row.name, "status": row.status, "label": label(row.varied)}
+        run |= {"varied": row.varied, "metrics": row.metrics, "curves": {}}
+        if row.status in ("finished", "interrupted"):
+            with suppress(InputError):
+                result = Result.load(row.folder)
+                run["curves"] = _curves(result.history, max(40, _POINTS // len(rows)))
+                gallery.add(run, result)
+        runs.append(run)
+    keys = columns(row.varied for row in rows)
+    present = columns(row.metrics for row in rows)
+    metrics = [m for m in columns([*(row.headline for row in rows), present]) if m in present]
+    data = {"keys": keys, "metrics": metrics, "runs": runs, "pictures": gallery.finish()}
+    page = TEMPLATES.get_template("dashboard.html").render(
+        study=study,
+        rows=rows,
+        data=data,
+        counts=Counter(row.status for row in rows),
+        links=[_link(row.folder / "report.html", folder) for row in rows],
+    )
+    write_atomically(folder / "index.html", page.encode(errors="backslashreplace"))
+    return folder / "index.html"
+
+
+def _link(report: Path, folder: Path) -> str | None:
+    return "./" + quote(os.fsencode(os.path.relpath(report, folder))) if report.exists() else None
+
+
+def _curves(history: list[dict[str, float]], most: int) -> dict[str, dict[str, list[Any]]]:
+    """Return each column with its steps and seconds, thinned but dense at the start."""
+    names = columns(history)
+    step = next((name for name in STEPS if name in names), None)
+    curves = {}
+    for name in (name for name in names if name not in (step, "seconds")):
+        points = [
+            (n, row) for n, row in enumerate(history, 1) if math.isfinite(row.get(name, np.nan))
+        ]
+        if len(points) > most:
+            spots = [space(1, len(points), most // 2) for space in (np.linspace, np.geomspace)]
+            points = [points[n - 1] for n in np.unique(np.round(spots).astype(int))]
+        if points:
+            curves[name] = {
+                "step": [_short(row.get(step or "", n), 9) for n, row in points],
+                "seconds": [_short(row.get("seconds", np.nan), 4) for _, row in points],
+                "value": [_short(row[name], 10 if name == "cost" else 5) for _, row in points],
+            }
+    return curves
+
+
+def _short(value: float, digits: int) -> float | None:
+    return float(f"{value:.{digits}g}") if math.isfinite(value) else None
+
+
+class _Gallery:
+    """Small copies of the runs' images, which get their grey scale once all are known."""
+
+    def __init__(self, side: int) -> None:
+        self._side = side
+        self._entries: list[tuple[dict[str, Any], dict[str, np.ndarray], float]] = []
+
+    def add(self, run: dict[str, Any], result: Result) -> None:
+        axes = result.info.get("axes", "")
+        views = {
+            name: np.nan_to_num(planes(result.arrays[name], axes)[0], posinf=0)
+            for name in ("reference", "image")
+            if name in result.arrays and result.arrays[name].ndim == len(axes) > 0
+        }
+        if "image" in views:
+            white = white_level([next(iter(views.values()))])
+            small = {name: self._shrink(view / white) for name, view in views.items()}
+            self._entries.append((run, small, white))
+
+    def finish(self) -> list[str]:
+        """Return the distinct pictures, and tell each run which are its own."""
+        sources: dict[str, int] = {}
+        shared = float(np.median([white for *_, white in self._entries] or [1]))
+        for run, views, white in self._entries:
+            # A scan in other units would be all black or all white.
+            run["apart"] = not 0.1 < white / shared < 10
+            gain = 1 if run["apart"] else white / shared
+            for name, view in views.items():
+                run[name] = sources.setdefault(_source(view * gain), len(sources))
+        return list(sources)
+
+    def _shrink(self, view: np.ndarray) -> np.ndarray:
+        picture = Image.fromarray(view.clip(0, 10).astype(np.float32))
+        picture.thumbnail((self._side, self._side), Image.Resampling.BOX)
+        return np.asarray(picture, np.float16)
+
+
+def _source(view: np.ndarray) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(np.round(255 * view.clip(0, 1)).astype(np.uint8)).save(buffer, "png")
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

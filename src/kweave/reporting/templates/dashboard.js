@@ -1,0 +1,191 @@
+// The table decides which runs are in view, and in what order. The other sections follow it.
+
+const $ = selector => document.querySelector(selector);
+const {keys, metrics, runs, pictures} = JSON.parse($("#data").textContent);
+const FEW = COLOURS.length;
+const collator = new Intl.Collator("en", {numeric: true});
+const distinct = values => [...new Set(values)];
+const numeric = values => values.every(value => typeof value === "number");
+const compare = (a, b) => numeric([a, b]) ? a - b : collator.compare(a, b);
+const present = values => distinct(values).filter(value => value !== undefined);
+const describe = (run, names) =>
+  names.filter(key => key in run.varied).map(key => `${key}=${format(run.varied[key])}`).join(" ");
+
+const columns = [
+  ["job", run => run.name],
+  ...keys.map(key => [key, run => run.varied[key]]),
+  ["status", run => run.status],
+  ...metrics.map(name => [name, run => run.metrics[name]]),
+];
+const menus = [];
+let visible = runs;
+
+function groups(items, keyOf) {
+  const found = new Map();
+  for (const item of items) {
+    const key = keyOf(item);
+    if (!found.has(key)) found.set(key, []);
+    found.get(key).push(item);
+  }
+  return [...found.values()];
+}
+
+// A word is text to find in the row, or a test of a column: nrmse<0.1, solver=admm.
+function wordTest(word) {
+  const [, name, sign, wanted] = word.match(/^(.+?)(<=|>=|<|>|=)(.+)$/) ?? [];
+  const read = columns.find(column => column[0] === name)?.[1];
+  if (!read) return run => run.text.includes(word.toLowerCase());
+  return run => {
+    const value = read(run), gap = value - wanted;
+    return {"<": gap < 0, "<=": gap <= 0, ">": gap > 0, ">=": gap >= 0, "=": gap === 0 || value === wanted}[sign];
+  };
+}
+
+function filter() {
+  const tests = [...$("#search").value.split(/\s+/).filter(Boolean).map(wordTest), ...menus];
+  for (const run of runs) run.row.hidden = !tests.every(test => test(run));
+  visible = runs.filter(run => !run.row.hidden);
+  $("#count").textContent = `${visible.length} of ${runs.length} runs.`;
+  draw();
+}
+
+function sort(heading, read) {
+  const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+  for (const other of heading.parentNode.children) other.removeAttribute("aria-sort");
+  heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+  const missing = run => read(run) === undefined;
+  runs.sort((a, b) => missing(a) || missing(b) ? missing(a) - missing(b) : sign * compare(read(a), read(b)));
+  $("#runs tbody").append(...runs.map(run => run.row));
+  filter();
+}
+
+function chosen(candidates, every) {
+  const ticked = candidates.filter(run => run.box.checked);
+  return every ? candidates : ticked.length ? ticked : candidates.slice(0, FEW);
+}
+
+function meanAndSpread(values) {
+  const mean = values.reduce((sum, value) => sum + value) / values.length;
+  const squares = values.reduce((sum, value) => sum + (value - mean) ** 2, 0);
+  return [mean, values.length > 1 ? Math.sqrt(squares / (values.length - 1)) : 0];
+}
+
+// One line for each setting of the other parameters, so that nothing but seeds is averaged.
+function trend(scored, key, parameters, metric) {
+  scored = scored.filter(run => key in run.varied);
+  const others = parameters.filter(other => other !== key);
+  const settings = distinct(scored.map(run => run.varied[key]));
+  const numbers = numeric(settings);
+  if (numbers) settings.sort(compare);
+  const lines = groups(scored, run => JSON.stringify(others.map(other => run.varied[other])));
+  const few = other => distinct(scored.map(run => run.varied[other])).length <= FEW;
+  const coloured = lines.length <= FEW ? others : others.filter(few).slice(0, 1);
+  const names = distinct(lines.map(line => describe(line[0], coloured)));
+  const series = lines.map(line => {
+    const shade = names.indexOf(describe(line[0], coloured));
+    const aside = (shade - (names.length - 1) / 2) * Math.min(0.12, 0.6 / names.length);
+    const points = groups(line, run => run.varied[key]).map(repeats => {
+      const [y, spread] = meanAndSpread(repeats.map(run => run.metrics[metric]));
+      const value = repeats[0].varied[key];
+      const more = repeats.length > 1 ? ` ± ${format(spread, 2)} (${repeats.length} runs)` : "";
+      const text = `${describe(repeats[0], parameters)}: ${format(y)}${more}`;
+      return {x: numbers ? value : settings.indexOf(value) + aside, y, spread, text};
+    });
+    points.sort((a, b) => a.x - b.x);
+    return {name: describe(line[0], others), colour: COLOURS[shade % FEW], line: numbers, dots: true, points};
+  });
+  const log = numbers && looksGeometric(settings);
+  const marked = settings.length <= 8 && (log || settings.every(Number.isInteger));
+  const xAxis = numbers ? {title: key, log, ticks: marked && settings.every(v => format(v, 7).length < 8) ? settings : null}
+                        : {title: key, names: settings.map(value => format(value))};
+  const yAxis = {title: metric, log: spansDecades(scored.map(run => run.metrics[metric]))};
+  const entries = coloured.length ? names.map((name, n) => [name, COLOURS[n % FEW]]) : [];
+  return html("div", {}, chart(series, xAxis, yAxis), html("div", {class: "legend"}, ...legend(entries)));
+}
+
+function drawTrends() {
+  const metric = $("#metric").value;
+  const scored = visible.filter(run => run.status === "finished" && metric in run.metrics);
+  const changing = keys.filter(key => distinct(scored.map(run => run.varied[key])).length > 1);
+  const parameters = changing.length > 1 ? changing.filter(key => key !== "seed") : changing;
+  $("#trends .charts").replaceChildren(...parameters.map(key => trend(scored, key, parameters, metric)));
+}
+
+function drawCurves() {
+  const name = $("#curve").value, excess = $("#excess").checked;
+  const shown = chosen(visible.filter(run => name in run.curves), $("#every-curve").checked);
+  const values = shown.flatMap(run => run.curves[name].value);
+  const lowest = excess ? extent(values)[0] : 0;
+  const log = excess || spansDecades(values.filter(value => value !== 0));
+  const charts = [["step", "iteration"], ["seconds", "seconds"]].flatMap(([axis, title]) => {
+    const series = shown.map((run, n) => {
+      const curve = run.curves[name];
+      const points = curve.value.map((value, k) => ({x: curve[axis][k], y: value - lowest}))
+        .filter(point => point.x !== null && (!log || point.y > 0));
+      return {name: run.title, colour: COLOURS[n % FEW], line: true, dots: points.length < 2, points};
+    });
+    const yAxis = {title: excess ? `${name} − lowest` : name, log};
+    return series.some(one => one.points.length) ? [chart(series, {title}, yAxis)] : [];
+  });
+  $("#curves .charts").replaceChildren(...charts);
+  const entries = shown.length <= FEW ? shown.map((run, n) => [run.title, COLOURS[n]]) : [];
+  $("#curves .legend").replaceChildren(...legend(entries));
+}
+
+function drawImages() {
+  const shown = chosen(visible.filter(run => "image" in run), $("#every-image").checked);
+  const metric = $("#metric").value;
+  const tile = (layers, title, ...lines) => html("figure", {},
+    html("div", {class: layers.length > 1 ? "picture error" : "picture"},
+      ...layers.map(n => html("img", {src: pictures[n], alt: title}))),
+    html("figcaption", {}, ...[title, ...lines].filter(Boolean).map(line => html("div", {}, line))));
+  const tiles = groups(shown, run => run.reference).flatMap(same => {
+    const {reference} = same[0], known = reference !== undefined, errors = $("#errors").checked;
+    return [...known ? [tile([reference], "reference")] : [], ...same.map(run => tile(
+      errors && known ? [reference, run.image] : [run.image],
+      run.title,
+      metric in run.metrics && `${metric} ${format(run.metrics[metric])}`,
+      errors && !known && "no reference, so no error",
+      run.apart && "other units: on its own grey scale"))];
+  });
+  $("#images .gallery").replaceChildren(...tiles);
+}
+
+function draw() {
+  drawTrends();
+  drawCurves();
+  drawImages();
+}
+
+function addMenu([name, read]) {
+  const values = present(runs.map(read)).sort(compare);
+  if (values.length < 2 || values.length > 30) return;
+  const menu = html("select", {"data-key": name}, ...["all", ...values].map(v => html("option", {}, format(v))));
+  menu.onchange = filter;
+  menus.push(run => !menu.selectedIndex || read(run) === values[menu.selectedIndex - 1]);
+  $("#filters").append(html("label", {}, `${name} `, menu));
+}
+
+function offer(menu, names) {
+  menu.append(...names.map(name => html("option", {value: name}, name)));
+  menu.onchange = draw;
+}
+
+[...$("#runs tbody").rows].forEach((row, n) => Object.assign(runs[n], {
+  row,
+  box: row.querySelector("input"),
+  text: [...row.cells].map(cell => cell.textContent).join(" ").toLowerCase(),
+  title: describe(runs[n], keys) || runs[n].name,
+}));
+document.querySelectorAll("#runs th").forEach((th, n) => th.onclick = () => sort(th, columns[n][1]));
+columns.slice(1, keys.length + 2).forEach(addMenu);
+const curveNames = distinct(runs.flatMap(run => Object.keys(run.curves)));
+offer($("#metric"), metrics);
+offer($("#curve"), distinct([...["cost", "loss"].filter(name => curveNames.includes(name)), ...curveNames]));
+$("#trends").hidden = !keys.length || !metrics.length;
+$("#curves").hidden = !curveNames.length;
+$("#images").hidden = !pictures.length;
+$("#search").oninput = filter;
+$("#size").oninput = event => $("#images").style.setProperty("--size", `${event.target.value}px`);
+for (const box of document.querySelectorAll("[type=checkbox]")) box.onchange = draw;
+filter();

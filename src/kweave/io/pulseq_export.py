@@ -55,14 +55,15 @@ class GradientEcho:
         check_raster(hardware)
         hardware.check(shots)
         pp, dt = late_import("pypulseq"), hardware.dt
+        dead_time = _ceil(self.dead_time, _TICK)
         system = pp.Opts(
             max_grad=GAMMA * 1e-3 * hardware.gmax,
             max_slew=GAMMA * hardware.smax,
             grad_raster_time=dt,
             block_duration_raster=dt,
-            rf_dead_time=self.dead_time,
-            rf_ringdown_time=self.dead_time,
-            adc_dead_time=self.dead_time,
+            rf_dead_time=dead_time,
+            rf_ringdown_time=dead_time,
+            adc_dead_time=dead_time,
             gamma=GAMMA,
         )
         # Blocks also fall on the common raster of 10 µs, which readers assume unless told.
@@ -156,4 +157,4 @@ class GradientEcho:
 
 
 def _ceil(time: float, raster: float) -> float:
-    return math.ceil(time / raster - 1e-6) * raster
+    return round(math.ceil(time / raster - 1e-6) * raster, 12)

@@ -88,9 +88,9 @@ def factorize(
 ) -> np.ndarray:
     """Factor I + Σ ηⱼ²·Gⱼ′(I + 2wⱼwⱼ′)Gⱼ as U′DU, for G in compressed rows and w without its head.
 
-    Row i of the result holds Dᵢ, then the band of U. The terms enter one by one, by Givens rotations
-    without square roots (Gentleman 1973). Their weights pass 1e16 on long ramps, where adding them
-    up for a Cholesky factorization would round the identity away.
+    Row i of the result holds Dᵢ, then the band of U. The terms enter one by one, by Givens
+    rotations without square roots. Their weights can pass 1e16 on long ramps, where adding them up
+    for a Cholesky factorization would round the identity away.
     """
     ndim = axes.shape[1]
     band, row = np.zeros((len(free) * ndim, 3 * ndim)), np.empty(3 * ndim)

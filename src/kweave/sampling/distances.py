@@ -1,0 +1,49 @@
+"""How far the samples of a trajectory are from a target density."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import qmc
+
+from kweave.sampling.densities import draw
+
+_POINTS, _CLUSTERS = 2**16, 2**10
+
+
+def representatives(density: np.ndarray) -> np.ndarray:
+    """Return evenly spread points of a density, in radians per pixel. They are not random."""
+    uniform = qmc.Sobol(1 + density.ndim, scramble=False).random(4 * _POINTS)
+    return draw(density, uniform + 0.5 / len(uniform))
+
+
+def wasserstein(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the Wasserstein-2 distance between two sets of (point, axis), in their units.
+
+    Each set is reduced to 1,024 clusters of equal mass, whose centres are matched exactly.
+    """
+    a, b = _clusters(first), _clusters(second)
+    # Scaling either set leaves the best matching as it is, and like spreads find it much sooner.
+    like_a, like_b = ((x - x.mean(0)) / (x.std(0).max() or 1) for x in (a, b))
+    cost = np.square(like_a[:, None] - like_b).sum(-1)
+    return float(np.sqrt(np.square(a - b[linear_sum_assignment(cost)[1]]).sum(1).mean()))
+
+
+def histogram(points: np.ndarray, bins: int) -> np.ndarray:
+    """Return the share of (point, axis), in radians per pixel, in each bin of k-space."""
+    limits = [(-np.pi * (1 + 1e-9), np.pi * (1 + 1e-9))] * points.shape[1]
+    return np.histogramdd(points, bins, limits)[0] / len(points)
+
+
+def total_variation(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the share of one histogram that is not in the other, from 0 to 1."""
+    return max(0.0, 1 - float(np.minimum(first, second).sum()))
+
+
+def _clusters(points: np.ndarray) -> np.ndarray:
+    """Halve the points again and again, along each axis in turn, and return the centres."""
+    count = _POINTS * -(-len(points) // _POINTS)
+    groups = points[np.arange(count) * len(points) // count][None]
+    for level in range(_CLUSTERS.bit_length() - 1):
+        order = groups[..., level % points.shape[1]].argpartition(groups.shape[1] // 2, axis=1)
+        groups = np.take_along_axis(groups, order[..., None], 1)
+        groups = groups.reshape(2 * len(groups), -1, points.shape[1])
+    return groups.mean(1)

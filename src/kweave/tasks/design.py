@@ -1,0 +1,176 @@
+"""``task=design``."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from scipy.spatial import KDTree
+
+from kweave.clock import clock
+from kweave.errors import InputError, dimensions
+from kweave.io.pulseq_export import check_raster
+from kweave.io.trajectories import read_trajectory
+from kweave.operators.base import Shape
+from kweave.registry import Component
+from kweave.sampling import distances
+from kweave.sampling.curves import Curve, along, arc_length, traverse
+from kweave.sampling.pattern import Pattern
+from kweave.sampling.units import edge, to_radians
+from kweave.tasks.acquisition import Lengths, Source
+from kweave.tasks.design_export import export_trajectory
+from kweave.tasks.design_methods import Sketch
+from kweave.tasks.files import companion
+from kweave.tasks.job import Job
+from kweave.tasks.reconstruct import reconstruct_acquisition
+from kweave.waveforms.hardware import Hardware, as_shots
+
+_HEADLINE = ["duration", "peak_gradient", "peak_slew", "distance", "wasserstein"]
+_SPEED = 0.5
+
+
+@dataclass(frozen=True)
+class _Space:
+    """The image whose k-space the curve lies in, and the edge of that k-space in 1/m."""
+
+    shape: Shape
+    fov: Lengths | None
+    edge: np.ndarray
+
+
+@torch.no_grad()
+def design(
+    job: Job,
+    *,
+    speed: Annotated[float, Field(gt=0, le=1)] | None,
+    reconstruct: bool,
+    inside: bool,
+) -> None:
+    hardware: Hardware = job.build("hardware")
+    check_raster(hardware)
+    source = job.build("data")
+    if not hasattr(source, "draw"):
+        raise InputError(
+            "task=design takes its grid from a simulated object, such as data=brain, but "
+            f"data={job.components['data'].name} is none. Set data.shape and data.fov."
+        )
+    if job.components["sampling"].name == "auto":
+        settings = job.components["sampling"].settings
+        job.decide("sampling", "rosette", **{k: v for k, v in settings.items() if v is not None})
+    name, inside = job.components["sampling"].name, inside or reconstruct
+    if name == "trajectory":
+        pattern, (points, space) = None, _from_file(job, source.grid.spatial, source.fov, inside)
+    else:
+        space = _space(source.grid.spatial, source.fov)
+        pattern = job.build(
+            "sampling", shape=space.shape, grid=source.grid, fov=space.fov, scan=None
+        )
+        if pattern.trajectory is None or pattern.frames:
+            raise InputError(
+                f"task=design needs the curves of one image, which sampling={name} does not give. "
+                "Choose rosette, tsp, density_spiral, spiral, radial or trajectory."
+            )
+        points = as_shots(pattern.trajectory) * space.edge / math.pi
+        if speed is None and job.config["sampling"].get("samples") is None:
+            job.config["task"]["speed"] = speed = _SPEED
+    paths, polygon = list(points), False
+    if isinstance(pattern, Curve):
+        paths, polygon = [path * space.edge / math.pi for path in pattern.paths], pattern.polygon
+    if speed is not None:
+        points = traverse(paths, speed * hardware.max_step)
+    sketch = Sketch(paths, polygon, points, space.edge if inside else None)
+    density = job.build("density", shape=space.shape)
+
+    started = clock()
+    given, shots = job.build("designer", sketch=sketch)
+    metrics = job.result.metrics
+    metrics["design_seconds"] = metrics["solve_seconds"] = clock() - started
+    metrics["design_iterations"] = metrics["iterations"]
+    export_trajectory(job, shots, space.fov)
+    job.save(input_curve=given)
+    metrics["distance"] = math.sqrt(np.square(shots - given).sum(-1).mean())
+    metrics["deviation"] = max(map(_deviation, shots, paths))
+    _compare_densities(job, given, shots, density, space.edge)
+
+    title = (
+        f"{name}, {len(shots)} shot{'s' * (len(shots) > 1)} of {shots.shape[1]} points, "
+        f"by {job.components['designer'].name}"
+    )
+    job.result.info |= {"title": title, "headline": _HEADLINE, "kmax": space.edge.tolist()}
+    if reconstruct:
+        _reconstruct(job, source, shots, space, hardware.dt)
+        job.result.info["title"] += f"; {title}"
+        job.result.info["headline"] = ["duration", "nrmse", "psnr", "ssim", *_HEADLINE[1:]]
+
+
+def _space(shape: Shape, fov: Lengths | None) -> _Space:
+    if fov is None:
+        raise InputError("task=design needs the field of view: set data.fov (m).")
+    return _Space(shape, fov, edge("per_meter", shape, fov).numpy())
+
+
+def _from_file(
+    job: Job, shape: Shape, fov: Lengths | None, inside: bool
+) -> tuple[np.ndarray, _Space]:
+    """Read a curve. In 1/m it needs no image, unless it must stay inside that image's k-space."""
+    path, key, units = (job.components["sampling"].settings[k] for k in ("path", "key", "units"))
+    stated = read_trajectory(companion(job, "sampling", path, key), key, None)
+    if stated.note is not None:
+        job.note(stated.note)
+    if stated.sequence:
+        if units not in (None, "per_meter"):
+            raise InputError(f"sampling.units={units}, but a Pulseq file is in 1/m: leave it out.")
+        units = "per_meter"
+    if stated.dwell and not math.isclose(stated.dwell, job.config["hardware"]["dt"]):
+        job.note(f"the file's points are {stated.dwell:g} s apart, but are played at hardware.dt.")
+    points = as_shots(stated.points)
+    ndim, reach = points.shape[-1], np.abs(points).max((0, 1))
+    if units == "per_meter" and not inside:
+        if fov is None or ndim != len(shape) or (reach > 1.001 * _space(shape, fov).edge).any():
+            kmax = float(reach.max()) or 1.0
+            job.note(f"the target density is taken to span the curve's own reach, {kmax:.4g}/m.")
+            return points, _Space((64,) * ndim, None, np.full(ndim, kmax))
+        return points, _space(shape, fov)
+    if ndim != len(shape):
+        raise InputError(
+            f"the curve has {ndim} coordinates, but the image is {dimensions(shape)}: "
+            "set data.shape."
+        )
+    radians = to_radians(torch.from_numpy(points), units, shape, fov).numpy()
+    space = _space(shape, fov)
+    return points if units == "per_meter" else radians * space.edge / math.pi, space
+
+
+def _deviation(shot: np.ndarray, path: np.ndarray) -> float:
+    """Return how far the furthest point of a shot is from its path, to within 0.1/m."""
+    dense = along(path, min(math.ceil(5 * arc_length(path)[-1]), 1_000_000) + 2)
+    tree = KDTree(dense, leafsize=64, balanced_tree=False, compact_nodes=False)
+    return float(tree.query(shot)[0].max())
+
+
+def _compare_densities(
+    job: Job, given: np.ndarray, shots: np.ndarray, density: np.ndarray, kmax: np.ndarray
+) -> None:
+    """Measure how far the samples are from the target, before and after the design."""
+    target, bins = distances.representatives(density), 32 if density.ndim == 2 else 12
+    wanted = distances.histogram(target, bins)
+    job.save(target_density=wanted)
+    for prefix, curves in (("input_", given), ("", shots)):
+        points = curves.reshape(-1, density.ndim)
+        found = distances.histogram(points * math.pi / kmax, bins)
+        job.save(**{f"{prefix}density": found})
+        job.result.metrics |= {
+            f"{prefix}wasserstein": distances.wasserstein(points, target * kmax / math.pi),
+            f"{prefix}histogram_distance": distances.total_variation(found, wanted),
+        }
+
+
+def _reconstruct(job: Job, source: Source, shots: np.ndarray, space: _Space, dt: float) -> None:
+    """Make the design the job's sampling, and go on as ``task=reconstruct`` does."""
+    radians = to_radians(torch.from_numpy(shots), "per_meter", space.shape, space.fov)
+    pattern = Pattern(space.shape, trajectory=radians, dwell=dt)
+    job.config["sampling"]["dwell"] = dt
+    job.components["sampling"] = Component(job.components["sampling"].name, lambda: pattern, {})
+    reconstruct_acquisition(job, source.acquire(job))

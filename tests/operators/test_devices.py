@@ -1,0 +1,73 @@
+"""What can be checked of the GPU path: no stray CPU tensors anywhere, and all of it on a GPU."""
+
+import sys
+import types
+
+import pytest
+import torch
+from oracles import dft_matrix, randn, random_trajectory, relative_error
+
+from kweave import InputError
+from kweave.operators import FFT, NUFFT, Coils, Differences, Wavelet
+from kweave.operators.backends import Cufinufft, resolve_backend
+from kweave.operators.grid import Grid
+from kweave.regularizers.spatial import tv, wavelet
+
+SHAPE = (9, 12)
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+
+def test_operators_and_regularizers_stay_on_the_meta_device():
+    x = torch.empty(SHAPE, dtype=torch.complex64, device="meta")
+    coils, mask = Coils(x.expand(3, *SHAPE)), torch.ones(SHAPE, dtype=torch.bool, device="meta")
+    nufft = NUFFT(SHAPE, torch.empty(4, 30, 2, device="meta"))
+    for A in (FFT(SHAPE, mask) @ coils, nufft @ coils, Differences(SHAPE), Wavelet(SHAPE)):
+        assert A.H(A(x)).is_meta
+        assert A.gram(x).is_meta
+    assert nufft.density.is_meta
+    for term in (tv(Grid.of(SHAPE), weight=1.0), wavelet(Grid.of(SHAPE), weight=1.0)):
+        assert term.shrink(term.transform(x), 0.5).is_meta
+
+
+def test_cufinufft_is_called_as_its_cpu_twin_is(monkeypatch):
+    import finufft
+
+    class Plan:
+        def __init__(self, *arguments, gpu_device_id, **settings):
+            self.twin = finufft.Plan(*arguments, **settings)
+
+        def setpts(self, *axes):
+            self.twin.setpts(*(axis.numpy() for axis in axes))
+
+        def execute(self, data):
+            return torch.from_numpy(self.twin.execute(data.numpy()))
+
+    monkeypatch.setitem(sys.modules, "cufinufft", types.SimpleNamespace(Plan=Plan, __spec__=None))
+    points, x, y = random_trajectory(40, 2), randn(2, *SHAPE), randn(2, 40)
+    backend, matrix = Cufinufft(SHAPE, points, 1e-8), dft_matrix(SHAPE, points)
+    assert relative_error(backend.forward(x), x.flatten(1) @ matrix.T) < 1e-7
+    assert relative_error(backend.adjoint(y).flatten(1), y @ matrix.conj()) < 1e-7
+
+
+def test_auto_avoids_finufft_on_macos(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert resolve_backend("auto", torch.device("cpu")) == "sigpy"
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+@pytest.mark.parametrize("setting", ["device=cuda", "fourier.backend=cufinufft"])
+def test_a_missing_gpu_is_named(run, setting):
+    with pytest.raises(InputError, match="GPU"):
+        run(setting)
+
+
+@needs_gpu
+@pytest.mark.parametrize("backend", ["cufinufft", "sigpy"])
+@pytest.mark.parametrize(
+    "setting",
+    ["sampling=poisson", "sampling=radial", "coils=espirit", "field=simulated", "solver=pogm"],
+)
+def test_a_gpu_gives_the_image_of_the_cpu(run, backend, setting):
+    common = ["data.shape=[48,45]", "solver.max_iter=30", setting]
+    on_gpu = run(*common, "device=cuda", f"fourier.backend={backend}")
+    assert relative_error(on_gpu.image, run(*common).image) < 1e-2

@@ -20,6 +20,7 @@ defaults:
   - gating: none
   - regularizer: auto
   - solver: auto
+  - race: none
   - output: npy
   - logger: local
   - experiment: null

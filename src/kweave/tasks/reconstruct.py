@@ -84,6 +84,7 @@ def _iterate(
     component, stopping = job.components["solver"], job.settings.solver
     assert component.factory is not None
     max_iter = stopping.max_iter or 100
+    race = job.build("race", problem=problem)
     with job.progress(component.name, max_iter) as bar:
 
         def observe(x: Tensor, row: dict[str, float]) -> None:
@@ -92,6 +93,8 @@ def _iterate(
                 row["cost"] = problem.cost(x)
                 if target is not None:
                     row["nrmse"] = norm(model.image(x) - target) / (norm(target) or 1.0)
+            if race is not None:
+                race(x, row)
             job.record(row)
             bar.set_postfix({k: row[k] for k in ("cost", "nrmse") if k in row}, refresh=False)
             bar.update()

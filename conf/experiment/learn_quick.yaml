@@ -1,0 +1,28 @@
+# @package _global_
+# Learn 8 shots of 512 samples for CG-SENSE at 128 x 128, from radial spokes, in about a minute.
+defaults:
+  - override /task: learn
+  - override /sampling: radial
+  - override /coils: birdcage
+
+data:
+  shape: [128, 128]
+  fov: 0.22
+coils:
+  count: 4
+sampling:
+  shots: 8
+  samples: 512
+hardware:
+  gmax: 50.0
+  smax: 150.0
+  dt: 4.0e-6
+  ends: free
+task:
+  steps: 200
+  batch: 1
+  kernels: 24
+  half_life: 100
+  sets:
+    subjects: 40
+    contrasts: [t1, t2, pd]

@@ -1,0 +1,40 @@
+# @component kweave.tasks.learn:Learn
+# Learn a playable trajectory from the error of its reconstructions (Wang and Fessler 2023).
+defaults:
+  - /sequence@_global_.sequence: gradient_echo
+
+name: learn
+method: cg_sense     # cg_sense, qpls, wavelet or unrolled: what regularizer=auto and solver=auto mean
+compare: []          # further methods that the learned trajectory is tested with
+weights:             # of each method's regularizer
+  cg_sense: 1.0e-3   # tikhonov, relative to eigenvalues of 1 at full sampling
+  qpls: 1.0e-3       # smoothness, likewise
+  wavelet: 1.0e-3    # l1 wavelet, relative to an image whose brightest part is 1
+  unrolled: 0.05     # the first value of the network's data-consistency weight
+network:             # of method=unrolled
+  blocks: 5          # pairs of denoiser and data consistency
+  iterations: 8      # conjugate-gradient steps in each block
+  layers: 5          # convolutions of the denoiser
+  channels: 32       # in each hidden layer
+  rate: 1.0e-3       # Adam's step size for the network
+gradient: implicit   # through solver=cg: implicit, or unrolled to keep every iteration
+steps: 300           # of Adam; raise it to extend a finished run
+batch: 2             # images in a step, over all processes
+rate: 0.03           # radians per pixel: Adam's step size for the control points
+half_life: 150       # steps after which the step sizes have halved; null keeps them
+kernels: null        # quadratic B-splines in a shot; null takes enough to follow the start
+gradient_penalty: 10.0  # for each radian per pixel of first difference over the limit
+slew_penalty: 10.0   # for each radian per pixel of second difference over the limit
+project: true        # project onto the limits after each step; the result is projected either way
+tolerance: null      # relative error of a coarser NUFFT for training; null is fourier.tolerance
+sets:                # of images
+  held_out: 0.15     # share of the subjects or slices for validation, and again for the test
+  validation: 6      # images in each validation
+  test: 12           # images in the final test
+  subjects: 60       # built-in brains, in all
+  contrasts: null    # of brains and BrainWeb, such as [t1,t2,pd]; null is data.contrast
+  subject_pattern: null  # a regular expression whose match in a file's path names its subject
+validate_every: 50   # steps
+checkpoint_every: 25 # steps
+resume: true         # go on from the checkpoint in hydra.run.dir; false overwrites it
+resume_path: null    # the folder of an earlier run to go on from

@@ -1,0 +1,58 @@
+"""Data-parallel training through torch.distributed. One process is a team of one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, distributed
+
+
+@dataclass(frozen=True)
+class Team:
+    """The processes that train together, as the one numbered `rank` sees them."""
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device | None = None
+
+    def share(self, count: int) -> range:
+        """Return the items, among `count`, that fall to this process."""
+        return range(self.rank, count, self.size)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Return the sum over all processes. Each of them must call this."""
+        if self.size == 1:
+            return values
+        total = values.to(self.device, copy=True)
+        distributed.all_reduce(total)
+        return total.to(values.device)
+
+    def broadcast(self, content: bytes) -> bytes:
+        """Return the bytes of process 0, which may be the only one that sees the files."""
+        own = bytearray(content if self.rank == 0 else b"")
+        length = int(self.sum(torch.tensor(len(own))))
+        if self.size == 1 or length == 0:
+            return bytes(own)
+        values = torch.frombuffer(own.ljust(length, b"\0"), dtype=torch.uint8)
+        return self.sum(values).numpy().tobytes()
+
+
+@contextmanager
+def team(device: torch.device) -> Iterator[Team]:
+    """Join the processes that ``torchrun`` started, or a group that the caller has set up."""
+    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
+    if joining and device.type == "cuda":
+        index = int(os.environ.get("LOCAL_RANK", 0)) if device.index is None else device.index
+        torch.cuda.set_device(index)
+    if joining:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        if distributed.is_available() and distributed.is_initialized():
+            yield Team(distributed.get_rank(), distributed.get_world_size(), device)
+        else:
+            yield Team()
+    finally:
+        if joining:
+            distributed.destroy_process_group()

@@ -1,0 +1,80 @@
+"""Reconstructions that autograd passes through. Each maps (A, y) to an image."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from itertools import islice
+
+import torch
+from torch import Tensor, nn
+
+from kweave.operators.base import Operator
+from kweave.regularizers.term import Regularizer
+from kweave.solvers.implicit import constant, inverse, minimizer
+from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import Solver
+
+
+class Iterative(nn.Module):
+    """`iterations` steps on ½‖Ax − y‖² + Σ weight·R(x), from zero or from the gridded image.
+
+    Autograd follows each step of `solver`, and takes its step size and the density compensation
+    for constants. With no solver, conjugate gradients are differentiated implicitly.
+    """
+
+    def __init__(
+        self,
+        regularizers: Sequence[Regularizer],
+        solver: Solver | None,
+        iterations: int,
+        guess: bool = True,
+    ) -> None:
+        super().__init__()
+        self.regularizers, self.solver = regularizers, solver
+        self.iterations, self.guess = iterations, guess
+
+    def forward(self, A: Operator, y: Tensor) -> Tensor:
+        problem = Problem(A if torch.is_grad_enabled() else constant(A), y, self.regularizers)
+        start = problem.first_image if self.guess else problem.zeros()
+        if self.solver is None:
+            return minimizer(problem, start, max_iter=self.iterations)
+        return deque(islice(self.solver(problem, start), self.iterations), maxlen=1)[0]
+
+
+class Unrolled(nn.Module):
+    """Alternates a residual CNN D with data consistency (MoDL; Aggarwal et al. 2019).
+
+    Each of the `blocks` sets x to (A′A + λI)⁻¹(A′y + λ·D(x)) by `iterations` steps of CG, which
+    are differentiated implicitly. All blocks share D and λ, and both are learned. D starts as the
+    identity, so the untrained network is a proximal-point form of CG-SENSE.
+    """
+
+    def __init__(
+        self, ndim: int, weight: float, iterations: int, blocks: int, layers: int, channels: int
+    ) -> None:
+        super().__init__()
+        self.iterations, self.blocks = iterations, blocks
+        self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
+        convolution = nn.Conv2d if ndim == 2 else nn.Conv3d
+        self.denoiser = nn.Sequential()
+        for layer in range(layers - 1):
+            # Dilations widen the view to the length of streaks, at no cost.
+            step = 2 ** min(layer, layers - 1 - layer, 3)
+            hidden = convolution(channels if layer else 2, channels, 3, padding=step, dilation=step)
+            nn.init.kaiming_normal_(hidden.weight, nonlinearity="relu")
+            self.denoiser.extend([hidden, nn.ReLU()])
+        last = convolution(channels, 2, 3, padding=1, bias=False)
+        nn.init.zeros_(last.weight)
+        self.denoiser.append(last)
+
+    def forward(self, A: Operator, y: Tensor) -> Tensor:
+        problem, weight = Problem(A, y), self.log_weight.exp()
+        x = problem.first_image.detach()
+        for block in range(self.blocks + 1):
+            prior = self.denoise(x) if block else torch.zeros_like(x)
+            b = problem.backprojection + weight * prior
+            x = inverse(A, b, weight, start=prior if block else x, max_iter=self.iterations)
+        return x
+
+    def denoise(self, x: Tensor) -> Tensor:
+        return x + torch.complex(*self.denoiser(torch.stack([x.real, x.imag])))

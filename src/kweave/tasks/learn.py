@@ -1,0 +1,193 @@
+"""``task=learn``: optimize a trajectory for the quality of its reconstructions."""
+
+import json
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from kweave.errors import InputError, dimensions
+from kweave.io.checkpoint import pack
+from kweave.io.pulseq_export import check_raster
+from kweave.learning.limits import Limits
+from kweave.learning.parallel import Team, team
+from kweave.learning.reconstructions import Unrolled
+from kweave.learning.splines import Spline, fitting_spline
+from kweave.learning.training import Shots, Trainer
+from kweave.sampling.pattern import Pattern
+from kweave.sampling.units import edge
+from kweave.tasks.acquisition import choose_pattern
+from kweave.tasks.design_export import export_trajectory
+from kweave.tasks.job import Job
+from kweave.tasks.learn_data import DataSets, data_sets
+from kweave.tasks.learn_loop import Progress, Training
+from kweave.tasks.learn_methods import chosen_method, paper_method
+from kweave.tasks.learn_scoring import Bench
+from kweave.tasks.learn_settings import Plan
+
+# The stages of a reconstruction that the simulation of training leaves out.
+_ABSENT = ("support", "basis", "motion", "gating", "binning", "delays")
+
+
+@dataclass(frozen=True)
+class Learn(Plan):
+    """Creating it runs the task."""
+
+    job: Job
+
+    def __post_init__(self) -> None:
+        with team(self.job.device) as ranks, torch.enable_grad():
+            _learn(self.job, self, ranks)
+
+
+def _learn(job: Job, plan: Plan, ranks: Team) -> None:
+    _refuse_unused(job)
+    check_raster(job.build("hardware"))
+    sets = data_sets(job, plan.sets)
+    reconstruction = chosen_method(job, plan, sets.grid)
+    limits = Limits(job.build("hardware"), edge("per_meter", sets.grid.shape, sets.fov))
+    pattern = _starting_pattern(job, sets, limits)
+    start, bench = pattern.samples, Bench(job, plan, sets, pattern)
+    bench.example("training", 0)  # the first file decides coils=auto, before a checkpoint sees it
+    if ranks.size > plan.batch:
+        job.note(f"task.batch={plan.batch} leaves some of the {ranks.size} processes idle.")
+
+    def train(method: nn.Module, start: Tensor, shots: Shots | None, side: str = "") -> Progress:
+        fourier = partial(bench.fourier, tolerance=plan.tolerance)
+        rates = plan.rate, plan.network.rate
+        trainer = Trainer(start, shots, method, fourier, rates, plan.half_life, ranks)
+        return Training(job, plan, bench, trainer, side).run()
+
+    progress = train(reconstruction, start, _shots(job, plan, pattern, limits))
+    learned = progress.best["trajectory"]
+    tests = {"": (learned, reconstruction), "_start": (start, reconstruction)}
+    if isinstance(reconstruction, Unrolled):  # the start deserves a network of its own
+        tests["_start"] = start, paper_method(job, plan, sets.grid, "unrolled")
+    for name in plan.compare:
+        same = name == plan.method == "unrolled"
+        tests[f"_{name}"] = (
+            learned,
+            reconstruction if same else paper_method(job, plan, sets.grid, name),
+        )
+    for suffix, (trajectory, method) in list(tests.items()):
+        if isinstance(method, Unrolled) and method is not reconstruction:
+            if not job.interrupted:
+                train(method, trajectory, None, suffix.lstrip("_"))
+            if job.interrupted:
+                del tests[suffix]
+    if ranks.rank == 0:
+        trajectory = limits.per_meter(learned).cpu().clamp(-limits.edge, limits.edge)
+        export_trajectory(job, trajectory, sets.fov)
+        job.save(trajectory_start=limits.per_meter(start))
+        _save_network(job, plan, reconstruction)
+        _test(job, bench, tests)
+        _describe(job, plan, sets, progress)
+
+
+def _refuse_unused(job: Job) -> None:
+    for group in _ABSENT:
+        if (name := job.components[group].name) != "none":
+            raise InputError(f"task=learn does not model {group}={name}: leave {group} at none.")
+    if not job.components["field"].settings.get("correct", True):
+        raise InputError("task=learn reconstructs with the field map: drop field.correct=false.")
+    if job.settings.simulation.refine != 1:
+        raise InputError("task=learn simulates on the image's own grid: drop simulation.refine.")
+
+
+def _starting_pattern(job: Job, sets: DataSets, limits: Limits) -> Pattern:
+    """Return the job's sampling as playable shots, in double precision."""
+    if job.components["sampling"].name == "auto":
+        job.decide(
+            "sampling",
+            "radial",
+            **{k: v for k, v in job.components["sampling"].settings.items() if v},
+        )
+    pattern = choose_pattern(job, sets.grid, sets.fov, None)
+    given = pattern.samples.double() if pattern.mask is None else _lines(job, pattern.mask)
+    if given.shape[-2] < 4:
+        raise InputError(f"a shot needs at least 4 samples, but these have {given.shape[-2]}.")
+    if not math.isclose(pattern.dwell or 0, dt := limits.hardware.dt):
+        job.note(f"the samples are hardware.dt={dt:g} s apart, whatever sampling.dwell is.")
+    if (load := limits.hardware.load(limits.per_meter(given))) > 1.01:
+        job.note(
+            f"the sampling needs {load:.3g} times the hardware's limits, so its projection onto "
+            "them is the start."
+        )
+    start = limits.project(given.reshape(-1, *given.shape[-2:]).clamp(-math.pi, math.pi))
+    return Pattern(pattern.shape, trajectory=start, dwell=dt, echo_time=pattern.echo_time)
+
+
+def _lines(job: Job, mask: Tensor) -> Tensor:
+    """Make a shot of each line of a mask, along the axis in which the lines are longest."""
+    for axis in reversed(range(mask.ndim)):
+        rows = mask.movedim(axis, -1)
+        kept = rows[rows.any(-1)]
+        if bool((kept == kept[0]).all()):
+            cells = torch.cartesian_prod(*(torch.arange(n).double() - n // 2 for n in mask.shape))
+            points = 2 * math.pi * cells / cells.new_tensor(mask.shape)
+            points = points.to(mask.device).reshape(*mask.shape, -1).movedim(axis, -2)
+            return points[rows].reshape(len(kept), -1, mask.ndim)
+    raise InputError(
+        f"the points of sampling={job.components['sampling'].name} lie on no readout lines. "
+        "sampling=tsp joins scattered points into shots."
+    )
+
+
+def _shots(job: Job, plan: Plan, pattern: Pattern, limits: Limits) -> Shots:
+    start, cell = pattern.samples, 2 * math.pi / max(pattern.shape)
+    samples, at_rest = start.shape[-2], limits.hardware.ends == "rest"
+    if plan.kernels is None:
+        spline = fitting_spline(start, cell / 4, at_rest)
+    elif plan.kernels <= samples:
+        spline = Spline(samples, plan.kernels, at_rest)
+    else:
+        raise InputError(f"task.kernels={plan.kernels} exceeds the {samples} samples of a shot.")
+    if (misfit := spline.misfit(start) / cell) > 1:
+        job.note(
+            f"{spline.kernels} kernels miss the start by {misfit:.2g} cells: raise task.kernels."
+        )
+    job.result.metrics["kernels"] = spline.kernels
+    return Shots(start, spline, limits, (plan.gradient_penalty, plan.slew_penalty), plan.project)
+
+
+def _save_network(job: Job, plan: Plan, method: nn.Module) -> None:
+    if weights := {k: v.numpy(force=True) for k, v in method.state_dict().items()}:
+        job.result.files["network.npz"] = pack({"network": plan.network.model_dump()}, weights)
+
+
+def _test(job: Job, bench: Bench, tests: dict[str, tuple[Tensor, nn.Module]]) -> None:
+    """Score each pair of trajectory and reconstruction on the same unseen images."""
+    metrics = job.result.metrics
+    for suffix, (trajectory, method) in tests.items():
+        scores, image = bench.score("test", trajectory, method, Team())
+        metrics |= {name + suffix: value for name, value in scores.items()}
+        if suffix in ("", "_start") and image is not None:
+            job.save(**{f"image{suffix}": image})
+    job.save(reference=bench.example("test", 0).image)
+    if "psnr_start" in metrics:
+        metrics["psnr_gain"] = metrics["psnr"] - metrics["psnr_start"]
+
+
+def _describe(job: Job, plan: Plan, sets: DataSets, progress: Progress) -> None:
+    result, names = job.result, {group: part.name for group, part in job.components.items()}
+    result.history[:] = progress.history
+    result.metrics |= {
+        "iterations": progress.step,
+        "best_step": progress.best_step,
+        "train_seconds": progress.history[-1]["seconds"],
+    }
+    result.files["split.json"] = json.dumps(sets.names, indent=2).encode()
+    method = "an unrolled network" if plan.method == "unrolled" else " + ".join(job.regularizers)
+    title = (
+        f"{dimensions(result.arrays['trajectory'].shape[:2])} samples learned from "
+        f"{names['sampling']}, on {names['data']} {dimensions(sets.grid.shape)}, "
+        f"for {method or 'least squares'}"
+    )
+    headline = ["psnr", "psnr_start", "psnr_gain", "ssim", "peak_gradient", "peak_slew"]
+    result.info |= {"title": title, "headline": headline, "axes": sets.grid.axes, "fov": sets.fov}
+    if progress.step and not progress.best_step:
+        job.note(
+            "no validation beat the start, which is kept. Try more task.steps or another rate."
+        )

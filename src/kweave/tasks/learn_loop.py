@@ -1,0 +1,187 @@
+"""The training loop: validation, logging, checkpoints and resuming."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kweave.errors import InputError
+from kweave.io.atomic import write_atomically
+from kweave.io.checkpoint import pack, unpack
+from kweave.learning.training import Trainer, within
+from kweave.tasks.job import Job
+from kweave.tasks.learn_scoring import Bench, show_progress
+from kweave.tasks.learn_settings import Plan
+
+# Settings that may change between the parts of a run, since the steps do not depend on them.
+_FREE = (
+    *("_", "device", "report", "monitor", "logger.", "output.", "sequence."),
+    *("data.path", "data.url", "sampling.path", "task.sets.test"),
+    *("task.steps", "task.compare", "task.checkpoint_every", "task.resume"),
+)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A run after `step` steps. `best` is the trajectory and network of the best validation."""
+
+    step: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)
+    state: dict[str, Tensor] = field(default_factory=dict)
+    best: dict[str, Tensor] = field(default_factory=dict)
+    best_step: int = 0
+    best_psnr: float = float("-inf")
+
+
+class Training:
+    """Trains to ``task.steps``. A `side` run trains a network to compare with, and logs nothing."""
+
+    def __init__(
+        self, job: Job, plan: Plan, bench: Bench, trainer: Trainer, side: str | None = None
+    ) -> None:
+        self.job, self.plan, self.bench, self.trainer, self.side = job, plan, bench, trainer, side
+        self.name = f"checkpoint_{side}.npz" if side else "checkpoint.npz"
+        self.identity = {
+            **{k: str(v) for k, v in _flat(job.config) if not k.startswith(_FREE)},
+            "the training data": bench.sets.fingerprint,
+        }
+        # A side run starts from a learned trajectory, which a longer main run may have replaced.
+        self.start = hashlib.sha256(trainer.start.float().numpy(force=True).tobytes()).hexdigest()
+
+    def run(self) -> Progress:
+        """Return how it ended, with the trainer's network set to its best weights."""
+        plan, title = self.plan, f"network for {self.side}" if self.side else "learning"
+        progress = self._resume() or self._validated(Progress(), {"step": 0, "seconds": 0.0})
+        for row in progress.history:
+            self._log(row)
+        try:
+            with self.job.progress(title, plan.steps) as bar:
+                bar.update(progress.step)
+                while progress.step < plan.steps:
+                    progress = self._advance(progress)
+                    if progress.step % plan.checkpoint_every == 0:
+                        self._save(progress)
+                    self._log(row := progress.history[-1])
+                    bar.set_postfix(loss=row["loss"], best_psnr=progress.best_psnr, refresh=False)
+                    bar.update()
+        except KeyboardInterrupt:
+            self.job.interrupted = True
+        self._save(progress)
+        # This comes after the checkpoint: a longer run would not have validated here.
+        if progress.step % plan.validate_every and not self.job.interrupted:
+            *earlier, last = progress.history
+            progress = self._validated(replace(progress, history=earlier), last)
+        self.trainer.reconstruction.load_state_dict(within(progress.best, "network"))
+        return progress
+
+    def _advance(self, progress: Progress) -> Progress:
+        started, batch, step = perf_counter(), self.plan.batch, progress.step
+        share = self.trainer.team.share(batch)
+        examples = (self.bench.example("training", step * batch + k) for k in share)
+        losses = self.trainer.step(step, examples, batch)
+        seconds = progress.history[-1]["seconds"] + perf_counter() - started
+        row = {"step": step + 1, "seconds": seconds, **losses}
+        progress = replace(progress, step=step + 1, state=self.trainer.state())
+        if progress.step % self.plan.validate_every == 0:
+            return self._validated(progress, row)
+        return replace(progress, history=[*progress.history, row])
+
+    def _validated(self, progress: Progress, row: dict[str, float]) -> Progress:
+        """Add the row with its validation, and keep the present result if it is the best."""
+        trainer = self.trainer
+        trajectory = trainer.playable() if progress.step else trainer.start
+        scores, image = self.bench.score(
+            "validation", trajectory, trainer.reconstruction, trainer.team
+        )
+        if not self.side and image is not None:
+            show_progress(self.job, trajectory, image, progress.step)
+        row |= {f"validation_{name}": value for name, value in scores.items()}
+        progress = replace(progress, history=[*progress.history, row])
+        if scores["psnr"] <= progress.best_psnr:
+            return progress
+        best = {f"network/{k}": v.clone() for k, v in trainer.reconstruction.state_dict().items()}
+        best["trajectory"] = trajectory
+        return replace(progress, best=best, best_step=progress.step, best_psnr=scores["psnr"])
+
+    def _log(self, row: dict[str, float]) -> None:
+        if not self.side:
+            self.job.record(row)
+
+    def _save(self, progress: Progress) -> None:
+        if (folder := self.job.result.folder) is None:
+            return
+        facts = {k: v for k, v in vars(progress).items() if k not in ("state", "best")}
+        arrays = {
+            f"{part}/{name}": value.numpy(force=True)
+            for part in ("state", "best")
+            for name, value in getattr(progress, part).items()
+        }
+        content = pack({"identity": self.identity, "start": self.start, "progress": facts}, arrays)
+        write_atomically(folder / self.name, content)
+
+    def _resume(self) -> Progress | None:
+        path = self._checkpoint() if self.trainer.team.rank == 0 else None
+        if not (content := self.trainer.team.broadcast(path.read_bytes() if path else b"")):
+            return None
+        label = str(path or self.name)
+        facts, arrays = unpack(content, label)
+        try:
+            if not self._continues(facts, label):
+                return None
+            tensors = {k: torch.from_numpy(np.array(v)) for k, v in arrays.items()}
+            best = {k: v.to(self.job.device) for k, v in within(tensors, "best").items()}
+            progress = Progress(**facts["progress"], state=within(tensors, "state"), best=best)
+            if progress.step:
+                self.trainer.restore(progress.state)
+        except (KeyError, TypeError, RuntimeError) as error:
+            raise InputError(f"{label} is damaged. task.resume=false starts afresh.") from error
+        if progress.step > self.plan.steps:
+            raise InputError(
+                f"{label} has already taken {progress.step} steps: raise task.steps, or start "
+                "afresh with task.resume=false."
+            )
+        self.job.note(f"resuming from step {progress.step} of {label}.")
+        return progress
+
+    def _continues(self, facts: Mapping[str, Any], label: str) -> bool:
+        """Tell whether a checkpoint is of this run. Another run's is refused, not overwritten."""
+        changes = [
+            f"{key} was {old}, and is {new}"
+            for key, new in self.identity.items()
+            if (old := facts["identity"].get(key, new)) != new
+        ]
+        if facts["start"] != self.start:
+            changes.append("the starting trajectory differs")
+        if changes and not self.side:
+            raise InputError(
+                f"{label} belongs to another run: {changes[0]}.\n"
+                "Repeat its settings, choose another hydra.run.dir, or add task.resume=false."
+            )
+        return not changes
+
+    def _checkpoint(self) -> Path | None:
+        """Prefer the run's own checkpoint, which is further on than the one that it began from."""
+        folder, earlier = self.job.result.folder, self.plan.resume_path
+        if self.plan.resume and folder is not None and (folder / self.name).is_file():
+            return folder / self.name
+        if earlier is None:
+            return None
+        path = Path(earlier).expanduser()
+        if self.side:
+            path = (path if path.is_dir() else path.parent) / self.name
+            return path if path.is_file() else None
+        return self.job.input(path / self.name if path.is_dir() else path, "task.resume_path")
+
+
+def _flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

@@ -101,6 +101,8 @@ class Job:
             raise InputError(f"{setting}={path} {state}.{suggest(path.name, siblings)}")
         pair = [path.with_suffix(s) for s in (".cfl", ".hdr") if path.suffix in (".cfl", ".hdr")]
         for part in filter(Path.is_file, pair or [path]):
+            if str(part.absolute()) in self.result.inputs:
+                continue
             with part.open("rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()
             self.result.inputs[str(part.absolute())] = digest

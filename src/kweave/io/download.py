@@ -28,6 +28,8 @@ def cached(url: str, name: str, check: Callable[[Path], object]) -> Path:
         with atomic(path) as scratch:
             with urllib.request.urlopen(url, timeout=20) as response, scratch.open("wb") as file:
                 shutil.copyfileobj(response, file)
+                if missing := getattr(response, "length", None):
+                    raise ConnectionError(f"the connection closed {missing:,} bytes early.")
             check(scratch)
     except (OSError, HTTPException, ValueError) as error:
         raise InputError(

@@ -27,19 +27,20 @@ _SNUG = 0.9
 
 def auto(
     job: Job,
-    shape: Shape,
+    grid: Grid,
     scan: Scan | None,
     *,
     acceleration: Acceleration | None,
     units: Units | None,
 ) -> Pattern:
+    disc = "subframes" if grid.axes.startswith("t") else "poisson"
     if acceleration is not None:
-        job.decide("sampling", "poisson", acceleration=acceleration)
+        job.decide("sampling", disc, acceleration=acceleration)
     elif scan is None:
-        job.decide("sampling", "poisson")
+        job.decide("sampling", disc)
     else:
         job.decide("sampling", "acquired", units=units)
-    pattern: Pattern = job.build("sampling", shape=shape, scan=scan)
+    pattern: Pattern = job.build("sampling", shape=grid.spatial, grid=grid, scan=scan)
     return pattern
 
 

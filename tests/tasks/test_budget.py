@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from scan_files import PLAIN, coil_images, kspace_of, write_fastmri
+
+from kweave.errors import InputError
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "data.shape=[4096,4096,4096]",
+        "data=shepp_logan data.shape=[400000,400000] sampling=radial",
+        "coils.count=10000000",
+        "simulation.refine=4000",
+        "sampling=radial sampling.shots=100000000 sampling.samples=100000",
+    ],
+)
+def test_a_simulation_that_cannot_fit_is_refused_with_the_estimate(run, overrides):
+    with pytest.raises(InputError, match=r"needs about [\d,.]+ TB of memory, but .* available"):
+        run(*overrides.split())
+
+
+def test_slices_fit_where_the_volume_does_not(tmp_path, run, monkeypatch):
+    kspace = np.stack([kspace_of(coil_images(coils=8))] * 12)
+    path = write_fastmri(tmp_path / "a.h5", kspace)
+    monkeypatch.setenv("KWEAVE_MEMORY_GB", "0.001")
+    with pytest.raises(InputError, match=r"12 x 21 x 26 image with 8 coils needs about"):
+        run(*PLAIN, f"data.path={path}", "data.axes=zcyx")
+    assert run(*PLAIN, f"data.path={path}").image.shape == (8, 12, 21, 26)

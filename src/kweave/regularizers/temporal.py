@@ -11,6 +11,16 @@ from kweave.regularizers.spatial import PotentialName, sparsity
 from kweave.regularizers.term import Term
 
 
+def axis_index(grid: Grid, axis: str) -> int:
+    """Return where the axis of this letter is, which a regularizer cannot do without."""
+    if len(axis) != 1 or axis not in grid.axes:
+        raise InputError(
+            f"this regularizer needs a series with an axis {axis}, but the image is "
+            f"{dimensions(grid.shape)} with axes {grid.axes}. Choose a spatial one."
+        )
+    return grid.axes.index(axis)
+
+
 def along(
     grid: Grid, axis: str, weight: float, potential: Potential, emphasis: Tensor | None = None
 ) -> Term:
@@ -18,12 +28,8 @@ def along(
 
     `emphasis` broadcasts against the grid, and its entry n weighs the step from n to n + 1.
     """
-    if len(axis) != 1 or axis not in grid.axes:
-        raise InputError(
-            f"differences between frames need an axis {axis}, but the image is "
-            f"{dimensions(grid.shape)} with axes {grid.axes}. Choose a spatial regularizer."
-        )
-    offset = tuple(int(letter == axis) for letter in grid.axes)
+    index = axis_index(grid, axis)
+    offset = tuple(int(k == index) for k in range(len(grid.shape)))
     return Term(weight, Differences(grid.shape, offsets=[offset]), potential, emphasis)
 
 

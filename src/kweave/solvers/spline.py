@@ -8,11 +8,12 @@ Each variable then has an exact update: shrinkage, a circulant solve, a division
 solve at each frequency. The three forms differ in the links that get a further variable in their
 middle. Each form is a two-block ADMM, because no two neighbours are updated in the same half of a
 sweep. The thesis has one more variable, which keeps the circulant C from wrapping around; here
-the steps across a border get a weight of zero instead.
+the shrinkage passes over the steps across a border instead.
 """
 
+import math
+from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Literal
 
@@ -20,20 +21,24 @@ import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
+from kweave.clock import late_import
+from kweave.operators.base import trailing
 from kweave.operators.basis import BandedConvolution, BasisFFT
 from kweave.operators.coils import Coils
 from kweave.operators.differences import Differences
 from kweave.operators.fft import FFT
+from kweave.regularizers.joint import Firm, Saturating
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Term
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.problem import Problem
-from kweave.solvers.requirements import only_terms, requires
+from kweave.solvers.requirements import requires
 
 Form = Literal["al", "admm", "parallel"]
 
 # The shrinkage threshold, as a share of the image's peak.
-_THRESHOLD = 0.1
+_THRESHOLD = 0.03
+_FIRM = 0.25
 _RELAXATION = 1.8
 
 
@@ -50,10 +55,10 @@ def cartesian_series(problem: Problem) -> str | None:
 
 def only_differences(problem: Problem) -> str | None:
     """Every regularizer acts on first differences."""
-    others = [term.name for term in problem.terms if not isinstance(term.transform, Differences)]
-    if others:
-        return f"needs regularizers on differences, and {others[0]} is not one"
-    return only_terms(problem)
+    for r in problem.regularizers:
+        if not (isinstance(r, Term | Saturating) and isinstance(r.transform, Differences)):
+            return f"needs regularizers on differences, and {r.name} is not one"
+    return None
 
 
 @requires(cartesian_series, only_differences)
@@ -72,15 +77,14 @@ def spline(
     fourier, *coils = problem.A.factors
     maps = coils[0].maps if coils and isinstance(coils[0], Coils) else torch.ones_like(x[:1])
     space = tuple(range(1 - x.ndim, 0))
-    terms = [part for term in problem.terms for part in _circulant(term, x)]
+    saturating = [r.term for r in problem.regularizers if isinstance(r, Saturating)]
+    terms = [_Wrapped(term) for term in (*problem.terms, *saturating)]
     peak = float(problem.first_image.abs().max()) or 1.0
-    mu_terms = [
-        term.weight / (1 if isinstance(term.potential, Quadratic) else _THRESHOLD * peak)
-        for term in terms
-    ]
-    mu = penalty or 0.02
+    mu_terms = [each.term.weight / _threshold(each.term, peak) for each in terms]
+    # Between the curvature of the data term, which is 1, and that of the regularizers.
+    mu = penalty or 0.2 * math.sqrt(max(mu_terms, default=0.1))
     energy = maps.abs().square().sum(0)
-    mu_copy = _COPY * mu * float(energy.max())
+    mu_copy = 4 * mu * float(energy.max())
 
     def transform(image: Tensor) -> Tensor:
         return torch.fft.fftn(image, dim=space, norm="ortho")
@@ -139,9 +143,6 @@ def spline(
         yield x
 
 
-_COPY = 1.0
-
-
 class _Constraint:
     """An equality whose two sides take turns to minimize their cost plus μ/2·‖value − aim‖².
 
@@ -179,28 +180,47 @@ class _Link:
             self.right.settle(middle)
 
 
-def _circulant(term: Term, x: Tensor) -> list[Term]:
-    """Return the term on differences that wrap, with no weight on the steps that did not."""
-    differences = term.transform
-    assert isinstance(differences, Differences)
-    wrapped = Differences(differences.in_shape, True, differences.offsets)
-    if differences.periodic:
-        return [term]
-    inside = x.real.new_ones(differences.out_shape)
-    for weights, offset in zip(inside, differences.offsets, strict=True):
-        for axis, step in enumerate(offset):
-            if step:
-                weights.select(axis, -1 if step > 0 else 0).zero_()
-    emphasis = inside if term.emphasis is None else inside * term.emphasis.to(inside)
-    return [replace(term, transform=wrapped, emphasis=emphasis)]
+def _threshold(term: Term, peak: float) -> float:
+    """Return weight/μ, the step of a term's shrinkage, at which the splitting is fastest."""
+    if isinstance(term.potential, Quadratic):
+        return 1.0
+    if isinstance(term.potential, Firm):
+        return _FIRM * term.potential.limit
+    return _THRESHOLD * peak * (1 if term.potential.group is None else 2)
+
+
+class _Wrapped:
+    """A term on differences that wrap around, which leaves the steps across a border alone."""
+
+    def __init__(self, term: Term) -> None:
+        open_ended = term.transform
+        assert isinstance(open_ended, Differences)
+        self.term = term
+        self.transform = Differences(open_ended.in_shape, True, open_ended.offsets)
+        self.borders = [
+            trailing(
+                k, *[slice(None)] * axis, -(step > 0), *[slice(None)] * len(offset[axis + 1 :])
+            )
+            for k, offset in enumerate([] if open_ended.periodic else open_ended.offsets)
+            for axis, step in enumerate(offset)
+            if step
+        ]
+
+    def shrink(self, differences: Tensor, step: float) -> Tensor:
+        """Return the proximal point. `differences` is changed meanwhile, and then restored."""
+        across = [differences[border].clone() for border in self.borders]
+        for border in self.borders:
+            differences[border] = 0
+        shrunk = self.term.shrink(differences, step)
+        for border, values in zip(self.borders, across, strict=True):
+            differences[border] = shrunk[border] = values
+        return shrunk
 
 
 def _banded_solvers(
     problem: Problem, mu: float, coils: int, inner_iter: int | None
 ) -> list[Callable[[Tensor], Tensor]]:
     """Return, for each coil, what solves (T′P′PT + μI)u = b (eq. 5.34)."""
-    from kweave.solvers.banded import BandedSolver
-
     fourier = problem.A.factors[0]
     if isinstance(fourier, BasisFFT):
         bands = fourier.gram.bands.clone()
@@ -210,7 +230,7 @@ def _banded_solvers(
         bands = torch.fft.ifftshift(weights**2, tuple(range(-fourier.ndim, 0)))[None]
     bands[0] += mu
     if inner_iter is None:
-        return [BandedSolver(bands, 1 - bands.ndim)] * coils
+        return [late_import("kweave.solvers.banded").BandedSolver(bands, 1 - bands.ndim)] * coils
     hessian = BandedConvolution(bands.shape[2:], bands).couple
 
     def warm_started() -> Callable[[Tensor], Tensor]:
@@ -218,8 +238,7 @@ def _banded_solvers(
 
         def solve(b: Tensor) -> Tensor:
             nonlocal last
-            for last in islice(conjugate_gradients(hessian, b, last), inner_iter):  # noqa: B007
-                pass
+            (last,) = deque(islice(conjugate_gradients(hessian, b, last), inner_iter), 1)
             return last
 
         return solve

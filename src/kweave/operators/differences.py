@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator, Shape, trailing
@@ -63,6 +64,26 @@ class Differences(Operator):
     @property
     def norm_bound(self) -> float:
         return 2 * math.sqrt(sum(1 / math.hypot(*offset) ** 2 for offset in self.offsets))
+
+    @property
+    def separable(self) -> bool:
+        """Whether every step runs along a single axis."""
+        return all(sum(map(abs, offset)) == 1 for offset in self.offsets)
+
+    def spectrum(self, cosine: bool = False) -> Tensor:
+        """Return the eigenvalues of the periodic C′C, which majorizes the other, in FFT order.
+
+        With `cosine`, return those of the non-periodic, separable C′C under the DCT-II. An axis
+        that no step runs along has length 1.
+        """
+        total = torch.zeros([1] * len(self.in_shape), dtype=torch.float64)
+        for offset in self.offsets:
+            phase = total.new_zeros(())
+            for step, n in zip(offset, self.in_shape, strict=True):
+                frequencies = torch.arange(n if step else 1).to(phase) * (2 - cosine) * math.pi / n
+                phase = phase[..., None] + step * frequencies
+            total = total + (2 - 2 * phase.cos()) / math.hypot(*offset) ** 2
+        return total
 
     def _blocks(self, offset: Shape) -> Iterator[tuple[_Index, _Index]]:
         """Yield blocks of pixels with the blocks of their neighbours."""

@@ -1,4 +1,4 @@
-"""The orthogonal wavelet transform, for any size."""
+"""Orthogonal and undecimated wavelet transforms, for any size."""
 
 from collections.abc import Sequence
 from functools import cache, cached_property
@@ -86,3 +86,48 @@ def _analysis(family: str, n: int, dtype: torch.dtype, device: torch.device) -> 
         return torch.ones(1, 1, dtype=dtype, device=device)
     coarse, detail = pywt.dwt(identity[:even], family, mode="periodization", axis=0)
     return torch.tensor(np.vstack([coarse, identity[even:], detail]), dtype=dtype, device=device)
+
+
+class UndecimatedHaar(Operator):
+    """The detail bands of the periodic Haar transform at every shift, as (band, *shape).
+
+    Each level has 2^ndim − 1 bands, and the finest comes first. With the coarse band, which is left
+    out, they would form a tight frame.
+    """
+
+    def __init__(self, shape: Sequence[int], levels: int = 2) -> None:
+        self.levels, self.axes = levels, range(-len(shape), 0)
+        self.bands_per_level = 2 ** len(shape) - 1
+        super().__init__(shape, (levels * self.bands_per_level, *shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        details = []
+        for level in range(self.levels):
+            bands = [x / 2 ** len(self.axes)]
+            for axis in self.axes:
+                pairs = ((band, band.roll(-(2**level), axis)) for band in bands)
+                bands = [half for a, b in pairs for half in (a + b, a - b)]
+            x = bands[0]
+            details += bands[1:]
+        return torch.stack(details, -len(self.out_shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        details, count = y.unbind(-len(self.out_shape)), self.bands_per_level
+        x = torch.zeros_like(details[0])
+        for level in reversed(range(self.levels)):
+            bands = [x, *details[level * count : (level + 1) * count]]
+            for axis in reversed(self.axes):
+                pairs = zip(bands[::2], bands[1::2], strict=True)
+                bands = [(a + b).add_((a - b).roll(2**level, axis)) for a, b in pairs]
+            x = bands[0] / 2 ** len(self.axes)
+        return x
+
+    @property
+    def norm_bound(self) -> float:
+        return 1.0
+
+    def responses(self, like: Tensor) -> Tensor:
+        """Return the magnitude of each band's frequency response, with frequency zero first."""
+        impulse = like.new_zeros(self.in_shape)
+        impulse.view(-1)[0] = 1
+        return torch.fft.fftn(self.forward(impulse), dim=tuple(self.axes)).abs()

@@ -1,13 +1,13 @@
 """Regularizers that act on the spatial axes of each image."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from kweave.operators.base import Identity
 from kweave.operators.differences import Differences, neighbours
 from kweave.operators.grid import Grid
-from kweave.operators.wavelets import Wavelet
+from kweave.operators.wavelets import UndecimatedHaar, Wavelet
 from kweave.regularizers.potentials import L1, Fair, Huber, Potential, Quadratic
 from kweave.regularizers.term import Term
 
@@ -62,3 +62,15 @@ def wavelet(
     """weight·‖Wx‖₁ over the detail bands of an orthogonal wavelet (Lustig et al. 2007)."""
     transform = Wavelet(grid.spatial, family, levels)
     return Term(weight, transform, sparsity(potential, delta), transform.details())
+
+
+def undecimated_haar(
+    grid: Grid,
+    *,
+    weight: NonNegativeFloat,
+    levels: Annotated[int, Field(ge=1, le=8)] = 2,
+    potential: PotentialName = "l1",
+    delta: PositiveFloat = 0.01,
+) -> Term:
+    """weight·‖Rx‖₁ over the detail bands of the Haar transform at every shift."""
+    return Term(weight, UndecimatedHaar(grid.spatial, levels), sparsity(potential, delta))

@@ -1,19 +1,33 @@
-"""The alternating direction method of multipliers, for any forward model and regularizers."""
+"""Splitting methods for any forward model and regularizers, whose penalties set themselves."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Callable, Iterator
+from itertools import count, islice
+from typing import Annotated
 
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from kweave.regularizers.potentials import Quadratic
-from kweave.solvers.cg import conjugate_gradients
+from kweave.operators.differences import Differences
+from kweave.operators.linalg import inner
+from kweave.solvers.cg import cg, with_residuals
+from kweave.solvers.majorizers import (
+    LinearMap,
+    SpectralSolver,
+    circulant_inverse,
+    circulant_majorizer,
+    circulant_norm,
+    diagonal_majorizer,
+    sensitivity,
+)
 from kweave.solvers.problem import Problem
+from kweave.solvers.splits import DataSplit, TermSplit, balanced_penalty, peak
 
-# ADMM is fastest when the shrinkage threshold is about this share of the image's peak.
-_THRESHOLD = 0.03
-_RELAXATION = 1.6
+Relaxation = Annotated[float, Field(gt=0, lt=2)]
+
+# The iterations after which penalties adapt. They are finitely many, so convergence still holds.
+_CHECKPOINTS = frozenset(3 * 2**k for k in range(8))
+_FIRST_DATA_PENALTY = 0.2
 
 
 def admm(
@@ -21,32 +35,166 @@ def admm(
     x: Tensor,
     *,
     penalty: PositiveFloat | None = None,
-    inner_iter: PositiveInt = 3,
+    relaxation: Relaxation = 1.8,
 ) -> Iterator[Tensor]:
-    """Over-relaxed ADMM that splits off z = Tx for each non-quadratic term (Boyd et al. 2011)."""
-    kept = [term for term in problem.terms if isinstance(term.potential, Quadratic)]
-    split = [term for term in problem.terms if not isinstance(term.potential, Quadratic)]
-    peak = float(problem.first_image.abs().max()) or 1.0
-    penalties = [penalty or term.weight / (_THRESHOLD * peak) for term in split]
+    """Over-relaxed two-block ADMM that splits off the data and each Tx (Boyd et al. 2011).
+
+    An iteration applies A′A once, and solves for x in one pair of transforms.
+    """
+    if problem.quadratic:
+        yield from cg(problem, x)
+    profile = sensitivity(problem)
+    seen = profile[profile > 0]
+    differences = any(isinstance(term.transform, Differences) for term in problem.terms)
+    metric: _Diagonal | _Spectral | _Circulant
+    if problem.A.norm_bound is None:
+        metric = _Circulant(problem)
+    elif differences and seen.numel() and seen.mean() > seen.max() / 2:
+        metric = _Spectral(problem)
+    else:
+        metric = _Diagonal(problem)
+    yield from _primal_dual(problem, x, metric, penalty, relaxation)
+
+
+def pdhg(
+    problem: Problem,
+    x: Tensor,
+    *,
+    penalty: PositiveFloat | None = None,
+    relaxation: Relaxation = 1.8,
+) -> Iterator[Tensor]:
+    """The primal-dual hybrid gradient method, with a step for each pixel (Pock and Chambolle 2011).
+
+    It is `admm` with a diagonal in place of the solve for x.
+    """
+    yield from _primal_dual(problem, x, _Diagonal(problem), penalty, relaxation)
+
+
+def split_bregman(
+    problem: Problem,
+    x: Tensor,
+    *,
+    penalty: PositiveFloat | None = None,
+    inner_iter: PositiveInt = 2,
+) -> Iterator[Tensor]:
+    """Splits off each Tx, and solves for x by conjugate gradients (Goldstein and Osher 2009)."""
+    if not problem.terms:
+        yield from cg(problem, x)
+    splits, rebalance = _term_splits(problem, penalty)
+
+    def penalty_hessian(x: Tensor) -> Tensor:
+        parts = [split.penalty * split.term.transform.gram(x) for split in splits]
+        return sum(parts[1:], parts[0])
 
     def hessian(x: Tensor) -> Tensor:
-        result = problem.A.gram(x)
-        for term in kept:
-            result = result + term.gradient(x)
-        for term, rho in zip(split, penalties, strict=True):
-            result = torch.add(result, term.transform.gram(x), alpha=rho)
-        return result
+        return problem.A.gram(x) + penalty_hessian(x)
 
-    if not split:
-        yield from conjugate_gradients(hessian, problem.backprojection, x)
-    coefficients = [term.transform(x) for term in split]
-    duals = [torch.zeros_like(z) for z in coefficients]
-    while True:
-        b = problem.backprojection
-        for k, (term, rho) in enumerate(zip(split, penalties, strict=True)):
-            target = duals[k] + torch.lerp(coefficients[k], term.transform(x), _RELAXATION)
-            coefficients[k] = term.shrink(target, 1 / rho)
-            duals[k] = target - coefficients[k]
-            b = torch.add(b, term.transform.adjoint(coefficients[k] - duals[k]), alpha=rho)
-        *_, x = islice(conjugate_gradients(hessian, b, x), inner_iter)
+    lookahead, gradient = x, problem.A.gram(x) - problem.backprojection
+    for iteration in count(1):
+        pull = sum(split.force(lookahead) for split in splits)
+        steps = with_residuals(hessian, gradient + pull, problem.zeros())
+        *_, (stride, residual) = islice(steps, inner_iter)
+        gradient = residual - pull + penalty_hessian(stride)  # saves applying A′A to the new x
+        x, lookahead = x - stride, x - 2 * stride
         yield x
+        if iteration in _CHECKPOINTS:
+            rebalance(x)
+
+
+def _primal_dual(
+    problem: Problem,
+    x: Tensor,
+    metric: "_Diagonal | _Spectral | _Circulant",
+    penalty: float | None,
+    relaxation: float,
+) -> Iterator[Tensor]:
+    """The relaxed primal-dual iteration (Condat 2013), with steps in the given metric."""
+    data = DataSplit(problem, _FIRST_DATA_PENALTY)
+    splits, rebalance = _term_splits(problem, penalty)
+    solve = metric.inverse(data.penalty, [split.penalty for split in splits])
+    relaxed = lookahead = x
+    for iteration in count(1):
+        rate = relaxation if iteration > 1 else 1.0
+        pull = sum(split.force(lookahead, rate) for split in splits)
+        force = data.force(lookahead, rate) + pull
+        if iteration == 1:
+            anchor, anchor_gradient = lookahead, data.gradient + pull
+        elif iteration in _CHECKPOINTS:
+            # The data's dual acts as a momentum, and its penalty as the friction. Critical damping
+            # asks for the root of the curvature along the path that the iterates have been taking.
+            path, gradient = lookahead - anchor, data.gradient + pull
+            if (length := metric.squared_length(path)) > 0:
+                curvature = max(float(inner(path, gradient - anchor_gradient)) / length, 0.0)
+                data.penalty = min(max(0.45 * curvature**0.5, data.penalty / 3), 1.0)
+            anchor, anchor_gradient = lookahead, gradient
+            rebalance(x)
+            solve = metric.inverse(data.penalty, [split.penalty for split in splits])
+        relaxed, stride = torch.add(relaxed, x - relaxed, alpha=rate), solve(force)
+        x = relaxed - stride
+        lookahead = x - stride
+        yield x
+
+
+def _term_splits(
+    problem: Problem, penalty: float | None
+) -> tuple[list[TermSplit], Callable[[Tensor], None]]:
+    """Return a split for each term, and a function that adapts their penalties to an iterate."""
+    scale, guess = peak(problem), problem.first_image
+    splits = [TermSplit(t, penalty or balanced_penalty(t, guess, scale)) for t in problem.terms]
+
+    def rebalance(x: Tensor) -> None:
+        for split in splits:
+            if penalty is None and split.dual is not None:
+                best = balanced_penalty(split.term, x, scale, split.penalty * split.dual)
+                split.set_penalty(min(max(best, split.penalty / 5), 5 * split.penalty))
+
+    return splits, rebalance
+
+
+class _Diagonal:
+    """H = μ·E + Σ ρ·‖T‖², with the diagonal E ⪰ A′A. It follows maps of any strength."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.energy = diagonal_majorizer(problem)
+        self.norms = [problem.squared_norm(term.transform) for term in problem.terms]
+
+    def squared_length(self, x: Tensor) -> float:
+        return float(inner(x, self.energy * x))
+
+    def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap:
+        diagonal = data_penalty * self.energy + _weighted(penalties, self.norms)
+        steps = torch.where(diagonal > 0, 1 / diagonal, 0)
+        return lambda force: steps * force
+
+
+class _Spectral:
+    """H = μ·‖A‖² + Σ ρ·T′T, for Cartesian samples and maps of even strength."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.bound = problem.squared_norm(problem.A)
+        self.solver = SpectralSolver(problem, [term.transform for term in problem.terms])
+
+    def squared_length(self, x: Tensor) -> float:
+        return self.bound * float(inner(x, x))
+
+    def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap:
+        return self.solver.inverse(data_penalty * self.bound, penalties)
+
+
+class _Circulant:
+    """H = μ·M + Σ ρ·‖T‖², with the circulant M ⪰ A′A, for samples of uneven density."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.spectrum = problem, circulant_majorizer(problem)
+        self.norms = [problem.squared_norm(term.transform) for term in problem.terms]
+
+    def squared_length(self, x: Tensor) -> float:
+        return circulant_norm((sensitivity(self.problem) > 0) * x, self.spectrum)
+
+    def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap:
+        shift = _weighted(penalties, self.norms)
+        return circulant_inverse(self.problem, data_penalty * self.spectrum + shift, 1 / shift)
+
+
+def _weighted(penalties: list[float], norms: list[float]) -> float:
+    return sum(penalty * norm for penalty, norm in zip(penalties, norms, strict=True))

@@ -1,21 +1,27 @@
 """Conjugate gradients."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from kweave.operators.linalg import inner
+from kweave.solvers.majorizers import LinearMap, preconditioner
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import quadratic, requires
-
-LinearMap = Callable[[Tensor], Tensor]
 
 
 def conjugate_gradients(
     apply: LinearMap, b: Tensor, x: Tensor, precondition: LinearMap | None = None
 ) -> Iterator[Tensor]:
     """Solve apply(x) = b for a positive semidefinite map (Hestenes and Stiefel 1952)."""
+    return (x for x, _ in with_residuals(apply, b, x, precondition))
+
+
+def with_residuals(
+    apply: LinearMap, b: Tensor, x: Tensor, precondition: LinearMap | None = None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each iterate of `conjugate_gradients` with its residual, b − apply(x)."""
     precondition = precondition or (lambda residual: residual)
     residual = b - apply(x) if x.any() else b
     direction = precondition(residual)
@@ -29,15 +35,16 @@ def conjugate_gradients(
             break
         step = energy / curvature
         x, residual = x + step * direction, residual - step * curved
-        yield x
+        yield x, residual
         steepest = precondition(residual)
         energy, previous_energy = inner(residual, steepest), energy
         direction = steepest + energy / previous_energy * direction
     while True:
-        yield x if energy.isfinite() else x * energy
+        yield x if energy.isfinite() else x * energy, residual
 
 
 @requires(quadratic)
-def cg(problem: Problem, x: Tensor) -> Iterator[Tensor]:
+def cg(problem: Problem, x: Tensor, *, precondition: bool = False) -> Iterator[Tensor]:
     """Conjugate gradients on the normal equations (CG-SENSE; Pruessmann et al. 2001)."""
-    yield from conjugate_gradients(problem.hessian, problem.backprojection, x)
+    inverse = preconditioner(problem) if precondition else None
+    yield from conjugate_gradients(problem.hessian, problem.backprojection, x, inverse)

@@ -8,17 +8,20 @@ from torch import Tensor
 
 from kweave.operators.linalg import inner, squared_magnitude
 from kweave.regularizers.term import Term
+from kweave.solvers.majorizers import preconditioner
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires, smooth
 
 
 @requires(smooth)
-def nlcg(problem: Problem, x: Tensor, *, line_iter: PositiveInt = 3) -> Iterator[Tensor]:
+def nlcg(
+    problem: Problem, x: Tensor, *, line_iter: PositiveInt = 3, precondition: bool = False
+) -> Iterator[Tensor]:
     """Polak-Ribière conjugate gradients with a monotone line search (Fessler and Booth 1999).
 
     An iteration applies A′A once, and each transform and its adjoint once.
     """
-    terms = problem.terms
+    terms, inverse = problem.terms, preconditioner(problem) if precondition else None
     data_gradient = problem.A.gram(x) - problem.backprojection
     coefficients = [term.transform(x) for term in terms]
     direction, previous, energy = None, x, 0.0
@@ -27,7 +30,7 @@ def nlcg(problem: Problem, x: Tensor, *, line_iter: PositiveInt = 3) -> Iterator
         for term, z in zip(terms, coefficients, strict=True):
             ratio = term.weights(z) * term.potential.slope_ratio(term.potential.magnitude(z))
             gradient = gradient + term.transform.adjoint(ratio * z)
-        steepest = gradient
+        steepest = gradient if inverse is None else inverse(gradient)
         energy, previous_energy = float(inner(gradient, steepest)), energy
         if direction is not None and previous_energy > 0:
             memory = (energy - float(inner(previous, steepest))) / previous_energy

@@ -1,6 +1,8 @@
 """The cost that every solver minimizes."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from kweave.errors import InputError
 from kweave.operators.base import Operator
 from kweave.operators.linalg import largest_eigenvalue, norm
+from kweave.operators.masks import Pixels, Support
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Regularizer, Term
 
@@ -24,6 +27,10 @@ class Problem:
         Those of weight zero are left out.
     guess
         Makes a first image from the data, where a better one than `gridding` is known.
+
+    Notes
+    -----
+    If A ends in a `Support` M, the cost has R(Mx), and so do `terms`.
     """
 
     def __init__(
@@ -39,7 +46,10 @@ class Problem:
         self.A, self.y, self.guess = A, y, guess
         self.shape = (*batch, *A.in_shape)
         self.regularizers = [r for r in regularizers if r.weight > 0]
-        self.terms = [r for r in self.regularizers if isinstance(r, Term)]
+        self.support = A.factors[-1] if isinstance(A.factors[-1], Support) else None
+        self.terms = self.unmasked_terms = [r for r in self.regularizers if isinstance(r, Term)]
+        if self.support is not None:
+            self.terms = [replace(t, transform=t.transform @ self.support) for t in self.terms]
         self.smooth_terms = [term for term in self.terms if term.smooth]
         self.sharp_terms = [term for term in self.terms if not term.smooth]
 
@@ -53,8 +63,13 @@ class Problem:
     def zeros(self) -> Tensor:
         return self.y.new_zeros(self.shape)
 
+    def masked(self, x: Tensor) -> Tensor:
+        """Return x with zeros outside the support."""
+        return x if self.support is None else self.support.forward(x)
+
     def cost(self, x: Tensor) -> float:
         with torch.no_grad():
+            x = self.masked(x)
             return norm(self.A(x) - self.y) ** 2 / 2 + sum(r.cost(x) for r in self.regularizers)
 
     @cached_property
@@ -73,10 +88,14 @@ class Problem:
     def first_image(self) -> Tensor:
         """A cheap estimate of the solution, at its scale."""
         if self.guess is not None:
-            return self.guess(self.y)
-        gain = 1.0
-        for stage in self.A.factors:
-            gain *= stage.norm_bound or 1.0
+            return self.masked(self.guess(self.y))
+        gain = math.prod(stage.norm_bound or 1.0 for stage in self.A.factors)
+        sampling, *others = self.A.factors
+        if isinstance(sampling, Pixels):
+            image = sampling.nearest(self.y)
+            for stage in others:
+                image = stage.adjoint(image)
+            return image / gain**2
         return self.gridding / gain**2
 
     def hessian(self, x: Tensor) -> Tensor:
@@ -93,12 +112,17 @@ class Problem:
     @cached_property
     def lipschitz(self) -> float:
         """A Lipschitz constant of `gradient`."""
-        bound = self.squared_norm(self.A)
+        return self.squared_norm(self.A) + self.smooth_curvature or 1.0
+
+    @property
+    def smooth_curvature(self) -> float:
+        """A bound on the Hessian of the smooth regularizers."""
+        bound = 0.0
         for term in self.smooth_terms:
             emphasis = 1.0 if term.emphasis is None else float(term.emphasis.max())
             curvature = term.weight * emphasis * (term.potential.curvature or 0.0)
             bound += curvature * self.squared_norm(term.transform)
-        return bound or 1.0
+        return bound
 
     def squared_norm(self, operator: Operator) -> float:
         """Return an upper bound on ‖operator‖², by iteration if its structure gives none."""

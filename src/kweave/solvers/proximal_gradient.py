@@ -1,14 +1,16 @@
 """Accelerated proximal gradient methods."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
 from kweave.operators.linalg import inner
+from kweave.solvers.majorizers import circulant_majorizer
 from kweave.solvers.problem import Problem
-from kweave.solvers.prox import Prox
+from kweave.solvers.prox import CirculantProx, Prox
 
 
 def fista(
@@ -16,15 +18,53 @@ def fista(
 ) -> Iterator[Tensor]:
     """FISTA (Beck and Teboulle 2009), with gradient restart (O'Donoghue and Candès 2015)."""
     prox, step = Prox(problem, inner_iter), 1 / problem.lipschitz
-    lookahead, t = x, 1.0
+    yield from _accelerate(lambda v: prox(v - step * problem.gradient(v), step), x, restart)
+
+
+def circulant_fista(
+    problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 2
+) -> Iterator[Tensor]:
+    """FISTA under a circulant majorizer of A′A (Muckley, Noll and Fessler).
+
+    The dense centre of a non-Cartesian trajectory then no longer limits the step elsewhere.
+    """
+    spectrum = circulant_majorizer(problem) + problem.smooth_curvature
+    prox = CirculantProx(problem, spectrum, inner_iter)
+    yield from _accelerate(lambda v: prox(v - prox.inverse(problem.gradient(v))), x, restart)
+
+
+def mfista(
+    problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 5
+) -> Iterator[Tensor]:
+    """Monotone FISTA, which keeps its iterate when a step would raise the cost.
+
+    After Beck and Teboulle (2009). The data term's gradient is linear, so an iteration applies
+    A′A once, for the cost as well.
+    """
+    prox, step = Prox(problem, inner_iter), 1 / problem.lipschitz
+
+    def state(x: Tensor) -> Tensor:
+        return torch.stack([x, problem.A.gram(x) - problem.backprojection])
+
+    def penalty(x: Tensor) -> float:
+        return sum(term.cost(x) for term in problem.terms)
+
+    best = lookahead = state(x)
+    best_penalty, t = penalty(x), 1.0
     while True:
-        previous, x = x, prox(lookahead - step * problem.gradient(lookahead), step)
-        stride = x - previous
-        if restart and inner(lookahead - x, stride) > 0:
-            t = 1.0
+        gradient = sum((term.gradient(lookahead[0]) for term in problem.smooth_terms), lookahead[1])
+        trial = state(prox(lookahead[0] - step * gradient, step))
+        stride, trial_penalty = trial - best, penalty(trial[0])
+        rise = float(inner(stride[0], trial[1] + best[1])) / 2 + trial_penalty - best_penalty
         t, t_previous = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
-        lookahead = x + (t_previous - 1) / t * stride
-        yield x
+        if not rise > torch.finfo(x.dtype).eps * best_penalty:  # the sums round by that much
+            best, best_penalty = trial, trial_penalty
+            lookahead = torch.add(best, stride, alpha=(t_previous - 1) / t)
+        elif restart:
+            lookahead, t = best, 1.0
+        else:
+            lookahead = torch.add(best, stride, alpha=t_previous / t)
+        yield best[0]
 
 
 def pogm(
@@ -56,4 +96,17 @@ def pogm(
         elif restart and inner(composite, last_composite) < 0:
             overshoot *= 0.8  # the top eigenvector has begun to ring
         last_composite = composite
+        yield x
+
+
+def _accelerate(descend: Callable[[Tensor], Tensor], x: Tensor, restart: bool) -> Iterator[Tensor]:
+    """Give Nesterov's momentum to a proximal gradient step."""
+    lookahead, t = x, 1.0
+    while True:
+        previous, x = x, descend(lookahead)
+        stride = x - previous
+        if restart and inner(lookahead - x, stride) > 0:
+            t = 1.0
+        t, t_previous = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
+        lookahead = x + (t_previous - 1) / t * stride
         yield x

@@ -1,0 +1,2 @@
+# The distance to the minimizer is not measured.
+name: none

@@ -1,0 +1,12 @@
+# @component kweave.solvers.tridiagonal:tridiagonal
+# admm_tridiag in which no update waits for another (Le 2017, 4.4).
+name: admm_fp_tridiag
+max_iter: 500         # most iterations
+tol: 1.0e-4           # relative change at which to stop
+start: guess          # zero or guess
+form: parallel        # al, admm or parallel: how the copies of the image are tied
+balance: null         # share of the data on the last axis's copy, from 0 to 1; null is even
+wavelet_balance: 1.0  # share of the wavelet term on that copy, from 0 to 1
+threshold: 0.02       # of the shrinkage, as a share of the first image's peak
+data_condition: null  # condition number of the Hessian of the coil images; null is 24, or 2 to inpaint
+condition: 12         # condition number of each tridiagonal Hessian

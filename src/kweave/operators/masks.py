@@ -1,0 +1,27 @@
+"""Masks in the image domain."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kweave.clock import late_import
+from kweave.operators.base import Diagonal
+
+
+class Support(Diagonal):
+    """Keeps the pixels that may be non-zero (Le 2017, chapter 3).
+
+    As the innermost stage of a forward model, it makes a `Problem` put it before each regularizer's
+    transform too. The pixels outside then play no part in the cost.
+    """
+
+
+class Pixels(Diagonal):
+    """Samples an image directly, where the boolean `weights` are true: the model of inpainting."""
+
+    def nearest(self, y: Tensor) -> Tensor:
+        """Give each pixel the value of the nearest sample."""
+        missing = ~self.weights.numpy(force=True)
+        search = late_import("scipy.ndimage").distance_transform_edt
+        indices = search(missing, return_distances=False, return_indices=True).astype(np.int64)
+        return y[(..., *torch.from_numpy(indices).to(y.device))]

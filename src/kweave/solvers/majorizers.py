@@ -1,0 +1,182 @@
+"""Matrices that lie above A′A or T′T, and are easy to invert."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import scipy.fft
+import torch
+from torch import Tensor
+
+from kweave.operators.base import Operator
+from kweave.operators.coils import Coils
+from kweave.operators.convolution import Convolution
+from kweave.operators.differences import Differences
+from kweave.operators.linalg import largest_eigenvalue, squared_magnitude
+from kweave.operators.masks import Pixels
+from kweave.solvers.problem import Problem
+
+LinearMap = Callable[[Tensor], Tensor]
+
+# The share of the frequencies that the circulant's floor covers.
+_FLOOR = 0.3
+
+
+def sensitivity(problem: Problem) -> Tensor:
+    """Return how strongly each pixel is seen, as far as the innermost stages tell."""
+    stage, profile = _innermost(problem), problem.y.real.new_ones(())
+    if isinstance(stage, Coils):
+        profile = profile * stage.energy
+    elif isinstance(stage, Pixels):
+        profile = profile * stage.weights
+    return problem.masked(profile).detach().to(problem.y.real.dtype)
+
+
+def diagonal_majorizer(problem: Problem) -> Tensor:
+    """Return a diagonal E ⪰ A′A. For Cartesian SENSE it is S′S."""
+    profile = sensitivity(problem)
+    if (bound := problem.A.norm_bound) is not None:
+        stage = _innermost(problem)
+        return profile * (bound / (stage.norm_bound or 1.0 if isinstance(stage, Coils) else 1)) ** 2
+    root = torch.where(profile > 0, profile.rsqrt(), 0)
+    return profile * _top_eigenvalue(problem, lambda x: root * x)
+
+
+def circulant_fit(problem: Problem) -> Tensor:
+    """Return the spectrum of a positive circulant that resembles A′A, with frequency zero first.
+
+    The point-spread function at the middle of the object holds the coils' blur of k-space. A
+    triangular window keeps its spectrum from ringing (Chan 1988). The highest of all frames is
+    taken, and the gaps between the shots are filled to a floor.
+    """
+    shape = _spatial_shape(problem.A)
+    axes = tuple(range(-len(shape), 0))
+    seen = sensitivity(problem).expand(problem.A.in_shape).reshape(-1, *shape).amax(0)
+    window = torch.ones_like(seen)
+    for axis, n in zip(axes, shape, strict=True):
+        ramp = 1 - (torch.arange(n).to(seen) - n // 2).abs() / (n // 2 + 1)
+        window = window * ramp.reshape(n, *[1] * (-1 - axis))
+    place = [int(i) for i in torch.unravel_index((seen * window).argmax(), shape)]
+    impulse = problem.y.new_zeros(problem.A.in_shape)
+    impulse[(..., *place)] = 1
+    with torch.no_grad():
+        spread = problem.A.gram(impulse).roll([-i for i in place], axes)
+    spectra = torch.fft.fftn(spread * torch.fft.ifftshift(window), dim=axes).real
+    spectrum = spectra.reshape(-1, *shape).amax(0)
+    floor = float(spectrum.flatten().kthvalue(1 + int(_FLOOR * spectrum.numel())).values)
+    return spectrum.clamp_min(max(floor, 1e-3 * float(spectrum.max())) or 1.0)
+
+
+def circulant_majorizer(problem: Problem) -> Tensor:
+    """Return the spectrum of a circulant M ⪰ A′A (Muckley, Noll and Fessler).
+
+    The abstract raises the floor until M majorizes. Scaling the whole fit gives a smaller M.
+    """
+    if (bound := problem.A.norm_bound) is not None:  # Cartesian: no frequency stands out
+        return problem.y.real.new_full([1] * len(_spatial_shape(problem.A)), bound**2 or 1.0)
+    spectrum = circulant_fit(problem)
+    return spectrum * _top_eigenvalue(problem, circulant(problem, spectrum.rsqrt()))
+
+
+def circulant(problem: Problem, spectrum: Tensor) -> Operator:
+    """Return the circulant of this spectrum, on the problem's last axes."""
+    return Convolution(problem.shape[-spectrum.ndim :], spectrum)
+
+
+def circulant_inverse(problem: Problem, spectrum: Tensor, unseen_step: float) -> LinearMap:
+    """Invert a circulant on the pixels that the data see, and scale the others by `unseen_step`.
+
+    The inverse reaches far, and would spill into pixels that only a regularizer can mend.
+    """
+    solve, seen = circulant(problem, 1 / spectrum), sensitivity(problem) > 0
+    if seen.all():
+        return solve
+    return lambda x: torch.where(seen, solve(seen * x), unseen_step * x)
+
+
+def preconditioner(problem: Problem) -> LinearMap:
+    """Return the inverse of a circulant that resembles the Hessian of a smooth cost."""
+    spectrum, unseen = circulant_fit(problem), 0.0
+    for term in problem.smooth_terms:
+        curvature = term.weight * (term.potential.curvature or 0.0)
+        part = curvature * gram_spectrum(problem, term.transform)
+        spectrum, unseen = spectrum + part, unseen + float(part.max())
+    return circulant_inverse(problem, spectrum, unseen and 1 / unseen)
+
+
+def circulant_norm(x: Tensor, spectrum: Tensor) -> float:
+    """Return x′Mx for the circulant M of this spectrum."""
+    axes = [axis for axis in range(-spectrum.ndim, 0) if spectrum.shape[axis] > 1]
+    x = torch.fft.fftn(x, dim=axes, norm="ortho") if axes else x
+    return float((spectrum * squared_magnitude(x)).sum())
+
+
+def gram_spectrum(problem: Problem, transform: Operator, cosine: bool = False) -> Tensor:
+    """Return the spectrum of a circulant above T′T, or with `cosine` of T′T under the DCT."""
+    if isinstance(transform, Differences):
+        return transform.spectrum(cosine).to(problem.y.real)
+    return problem.y.real.new_full((1,), problem.squared_norm(transform))
+
+
+class SpectralSolver:
+    """Inverts shift·I + Σ penalty·T′T by one pair of transforms.
+
+    That is exact for periodic differences, by FFT, and for non-periodic differences along the axes,
+    by DCT-II. Anything else is replaced by a circulant above it.
+    """
+
+    def __init__(self, problem: Problem, transforms: Sequence[Operator]) -> None:
+        differences = [T for T in transforms if isinstance(T, Differences)]
+        self.cosine = bool(differences) and all(C.separable and not C.periodic for C in differences)
+        self.problem = problem
+        self.spectra = [gram_spectrum(problem, T, self.cosine) for T in transforms]
+
+    def inverse(self, shift: float, penalties: Sequence[float]) -> LinearMap:
+        spectrum = self.problem.y.real.new_full((1,), shift)
+        for penalty, part in zip(penalties, self.spectra, strict=True):
+            spectrum = spectrum + penalty * part
+        if self.cosine:
+            return partial(cosine_filter, 1 / spectrum)
+        return circulant(self.problem, 1 / spectrum)
+
+
+def cosine_filter(gains: Tensor, x: Tensor) -> Tensor:
+    """Multiply x by `gains` in the domain of the DCT-II, along the axes where they vary."""
+    axes = [axis for axis in range(-gains.ndim, 0) if gains.shape[axis] > 1]
+    if not axes or not x.is_cpu or x.requires_grad or gains.requires_grad:
+        return mirrored_filter(gains, x)
+    options = {"axes": [axis - 1 for axis in axes], "workers": torch.get_num_threads()}
+    reals = torch.view_as_real(x.resolve_conj()).numpy()
+    spectrum = torch.view_as_complex(torch.from_numpy(scipy.fft.dctn(reals, **options)))
+    reals = torch.view_as_real(spectrum.mul_(gains)).numpy()
+    return torch.view_as_complex(
+        torch.from_numpy(scipy.fft.idctn(reals, overwrite_x=True, **options))
+    )
+
+
+def mirrored_filter(gains: Tensor, x: Tensor) -> Tensor:
+    """`cosine_filter` in plain torch: the DCT is the FFT of an image beside its mirror image."""
+    axes = [axis for axis in range(-gains.ndim, 0) if gains.shape[axis] > 1]
+    if not axes:
+        return gains * x
+    original = tuple(map(slice, x.shape))
+    for axis in axes:
+        x = torch.cat([x, x.flip(axis)], axis)
+        gains = torch.cat([gains, gains.flip(axis).roll(1, axis)], axis)
+    return torch.fft.ifftn(gains * torch.fft.fftn(x, dim=axes), dim=axes)[original]
+
+
+def _innermost(problem: Problem) -> Operator | None:
+    return next((s for s in reversed(problem.A.factors) if s is not problem.support), None)
+
+
+def _top_eigenvalue(problem: Problem, root: LinearMap) -> float:
+    """Return a little more than the top eigenvalue of root·A′A·root."""
+    like = problem.y.new_zeros(problem.A.in_shape)
+    return 1.05 * largest_eigenvalue(lambda x: root(problem.A.gram(root(x))), like, 3e-3) or 1.0
+
+
+def _spatial_shape(A: Operator) -> tuple[int, ...]:
+    """Return the image axes: those of the maps, or else the fewest that a sampling stage takes."""
+    counts = [stage.maps.ndim - 1 for stage in A.factors if isinstance(stage, Coils)]
+    counts = counts or [len(getattr(stage, "shape", stage.in_shape)) for stage in A.factors]
+    return A.in_shape[-min(*counts, 3) :]

@@ -1,0 +1,87 @@
+"""The split variables that all augmented-Lagrangian solvers share.
+
+A split replaces Kx by a variable u, under the penalty (μ/2)·‖Kx − u + η‖². Updating u and its dual
+η, and then asking for the penalty's gradient in x, comes to one ascent step on a single dual at the
+extrapolated point 2x − x_previous (Chambolle and Pock 2011). So u is never stored. A solver gathers
+these forces and steps to x − H⁻¹·force, where H is the Hessian of the penalties, or lies above it.
+"""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from kweave.operators.linalg import norm
+from kweave.regularizers.term import Term
+from kweave.solvers.problem import Problem
+
+#: The condition number of a Hessian, by which Ramani and Fessler (2011) choose its penalty.
+Condition = Annotated[float, Field(gt=1)]
+
+
+class TermSplit:
+    """Splits off the coefficients Tx of a regularizer. Its Hessian is penalty·T′T."""
+
+    def __init__(self, term: Term, penalty: float) -> None:
+        self.term, self.penalty = term, penalty
+        self.dual: Tensor | None = None  # divided by the penalty
+
+    def force(self, x: Tensor, relaxation: float = 1.0) -> Tensor:
+        z = self.term.transform.forward(x)
+        dual = torch.zeros_like(z) if self.dual is None else self.dual
+        gap = z - self.term.shrink(z + dual, 1 / self.penalty)
+        self.dual = torch.add(dual, gap, alpha=relaxation)
+        return self.penalty * self.term.transform.adjoint(self.dual)
+
+    def set_penalty(self, penalty: float) -> None:
+        if self.dual is not None:
+            self.dual = self.dual * (self.penalty / penalty)
+        self.penalty = penalty
+
+
+class DataSplit:
+    """Splits off the coil images Sx (Ramani and Fessler 2011). Its Hessian is penalty·S′S.
+
+    Their dual is non-zero only at the samples, and acts on x only through A′. So one image holds
+    all that is needed of it, and A′A is the only operator applied. For any other model, a diagonal
+    or a circulant above A′A takes the place of S′S.
+    """
+
+    def __init__(self, problem: Problem, penalty: float) -> None:
+        self.problem, self.penalty = problem, penalty
+        self.dual = self.gradient = problem.zeros()
+
+    def force(self, x: Tensor, relaxation: float = 1.0) -> Tensor:
+        self.gradient = self.problem.A.gram(x) - self.problem.backprojection
+        rate = relaxation * self.penalty / (1 + self.penalty)
+        self.dual = torch.add(self.dual, self.gradient - self.dual, alpha=rate)
+        return self.dual
+
+
+def peak(problem: Problem) -> float:
+    """Return the largest magnitude in the first image."""
+    return float(problem.first_image.detach().abs().max()) or 1.0
+
+
+def threshold_penalty(term: Term, peak: float, threshold: float) -> float:
+    """Return the penalty that shrinks by this share of the peak (Le 2017, equation 4.69).
+
+    A rounded potential gets the curvature of its majorizer there.
+    """
+    return term.weight * float(term.potential.slope_ratio(torch.tensor(threshold * peak)))
+
+
+def balanced_penalty(term: Term, x: Tensor, peak: float, dual: Tensor | None = None) -> float:
+    """Return the penalty at which the coefficients and their dual are of a size.
+
+    Without a `dual`, the potential's slope at x stands in for it.
+    """
+    z = term.transform.forward(x)
+    if dual is None:
+        dual = term.weights(z) * term.potential.gradient(z)
+    if term.emphasis is not None:
+        z = z * (term.emphasis > 0).to(z.device)
+    # A flat image would otherwise be held still by a boundless penalty.
+    size = max(norm(z), 0.005 * peak * z.numel() ** 0.5)
+    return 2 * norm(dual) / size or threshold_penalty(term, peak, 0.05)

@@ -1,0 +1,53 @@
+"""``race=minimizer``: how fast a solver nears the minimizer of its cost."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+from pydantic import NegativeFloat, PositiveInt
+from torch import Tensor
+
+from kweave.errors import InputError
+from kweave.operators.linalg import norm
+from kweave.solvers.admm import admm
+from kweave.solvers.driver import solve
+from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import objection
+from kweave.tasks.job import Job
+
+
+@dataclass
+class Race:
+    """Adds ``nrmsd``, ‖x − minimizer‖ / ‖minimizer‖, to each row of the history."""
+
+    job: Job
+    problem: Problem
+    _: KW_ONLY
+    iterations: PositiveInt
+    target_db: NegativeFloat
+
+    def __post_init__(self) -> None:
+        if reason := objection(admm, self.problem):
+            raise InputError(f"race=minimizer {reason}.")
+        self._first_seconds: float | None = None
+
+    @cached_property
+    def minimizer(self) -> Tensor:
+        """Found after the solver's first step, so that the solver pays for its own set-up."""
+        solution = solve(self.problem, admm, self.problem.first_image, max_iter=self.iterations)
+        if solution.interrupted:
+            raise KeyboardInterrupt
+        return self.problem.masked(solution.x)
+
+    def __call__(self, x: Tensor, row: dict[str, float]) -> None:
+        self._first_seconds = self._first_seconds or row["seconds"]
+        row["nrmsd"] = norm(self.problem.masked(x) - self.minimizer) / (norm(self.minimizer) or 1.0)
+        metrics = self.job.result.metrics
+        metrics["nrmsd_db"] = 20 * math.log10(max(row["nrmsd"], 1e-16))
+        if metrics["nrmsd_db"] <= self.target_db and "iterations_to_target" not in metrics:
+            metrics["iterations_to_target"] = row["iteration"]
+            metrics["seconds_to_target"] = row["seconds"]
+            # The set-up is paid in the first iteration, so the others give the time of one.
+            pace = (row["seconds"] - self._first_seconds) / max(row["iteration"] - 1, 1)
+            metrics["seconds_without_set_up"] = pace * row["iteration"]
+            self.job.result.info["headline"] = ["seconds_to_target", "iterations_to_target"]

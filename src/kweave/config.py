@@ -21,7 +21,7 @@ from hydra.errors import ConfigCompositionException, HydraException
 from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from hydra.version import setbase
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kweave import catalog
@@ -43,17 +43,21 @@ class _Files(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         text = catalog.read_text(path)
-        _check_backslashes(text, path)
-        try:
-            config = OmegaConf.load(io.StringIO(text))
-        except yaml.MarkedYAMLError as error:
-            line = f"line {error.problem_mark.line + 1} of " if error.problem_mark else ""
-            problem = "a tab; indent with spaces" if "\\t" in str(error.problem) else error.problem
-            raise InputError(f"cannot read {line}{path}: {problem}.") from None
-        except OSError:  # how OmegaConf refuses a file that is one bare value
-            raise InputError(f"{path} holds no lines of the form key: value.") from None
+        config = _parse(text, path)
         header = self._get_header_dict(text)
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+
+
+def _parse(text: str, path: Path) -> DictConfig | ListConfig:
+    _check_backslashes(text, path)
+    try:
+        return OmegaConf.load(io.StringIO(text))
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1} of " if error.problem_mark else ""
+        problem = "a tab; indent with spaces" if "\\t" in str(error.problem) else error.problem
+        raise InputError(f"cannot read {line}{path}: {problem}.") from None
+    except OSError:  # how OmegaConf refuses a file that is one bare value
+        raise InputError(f"{path} holds no lines of the form key: value.") from None
 
 
 def _check_backslashes(text: str, path: Path) -> None:
@@ -92,7 +96,10 @@ def create_hydra() -> Hydra:
 
 def compose(overrides: Sequence[str], name: str = "config", sweep: bool = False) -> DictConfig:
     """Compose the config, with its ``hydra`` node, from overrides that are already quoted."""
-    catalog.primary(name)
+    primary = catalog.primary(name)
+    if not re.search(r"^\W*defaults\W", primary.text, re.MULTILINE):
+        _parse(primary.text, primary.path)  # a fault of syntax comes first
+        raise InputError(f"{primary.path} needs the first line `defaults: [config, _self_]`.")
     check_options(overrides)
     # Hydra takes null for a group in a file, but on the command line only an empty list.
     nothing = {f"{group}=null": f"{group}=[]" for group in catalog.groups()}

@@ -1,5 +1,6 @@
 """A run's folder: one writer at a time, whole files only, and earlier results kept."""
 
+import errno
 import itertools
 import os
 import shutil
@@ -12,7 +13,7 @@ from typing import Self
 import numpy as np
 from filelock import FileLock, Timeout
 
-from kweave.errors import InputError, KweaveError
+from kweave.errors import InputError
 from kweave.io.atomic import sync, write_atomically
 from kweave.io.failures import explain
 from kweave.io.result import Result, read_record
@@ -127,6 +128,7 @@ def _write(path: Path, content: bytes | np.ndarray) -> str:
             np.save(path, content, allow_pickle=False)
         sync(path)
     except OSError as error:
-        reason = error.strerror or f"the disk is full ({error})"
-        raise KweaveError(f"cannot write {path.name} in {path.parents[1]}: {reason}.") from error
+        # NumPy reports a short write with no error number.
+        final = path.parents[1] / path.name
+        raise OSError(error.errno or errno.ENOSPC, error.strerror or "full", str(final)) from error
     return path.name

@@ -18,7 +18,7 @@ from kweave.errors import InputError
 from kweave.io.atomic import write_atomically
 from kweave.io.result import Result
 from kweave.reporting.dashboard.study import Study
-from kweave.reporting.dashboard.table import STEPS, Row, columns, label, write_table
+from kweave.reporting.dashboard.table import STEPS, Row, columns, write_table
 from kweave.reporting.figures import planes, white_level
 from kweave.reporting.report import TEMPLATES
 
@@ -32,7 +32,7 @@ def write_dashboard(rows: Sequence[Row], folder: Path, study: Study) -> Path:
     gallery = _Gallery(side=int(np.clip(math.sqrt(_PIXELS / len(rows)), 64, 512)))
     runs = []
     for row in rows:
-        run: dict[str, Any] = {"name": row.name, "status": row.status, "label": label(row.varied)}
+        run: dict[str, Any] = {"name": row.name, "status": row.status}
         run |= {"varied": row.varied, "metrics": row.metrics, "curves": {}}
         if row.status in ("finished", "interrupted"):
             with suppress(InputError):

@@ -115,12 +115,15 @@ function drawCurves() {
   const name = $("#curve").value, excess = $("#excess").checked;
   const shown = chosen(visible.filter(run => name in run.curves), $("#every-curve").checked);
   const values = shown.flatMap(run => run.curves[name].value);
-  const lowest = excess ? extent(values)[0] : 0;
+  // Runs that differ only in their solver have one cost, and so one lowest value.
+  const problem = run => describe(run, keys.filter(key => !key.startsWith("solver")));
+  const lowest = new Map(groups(runs.filter(run => name in run.curves), problem).map(same =>
+    [problem(same[0]), excess ? extent(same.flatMap(run => run.curves[name].value))[0] : 0]));
   const log = excess || spansDecades(values.filter(value => value !== 0));
   const charts = [["step", "iteration"], ["seconds", "seconds"]].flatMap(([axis, title]) => {
     const series = shown.map((run, n) => {
-      const curve = run.curves[name];
-      const points = curve.value.map((value, k) => ({x: curve[axis][k], y: value - lowest}))
+      const curve = run.curves[name], floor = lowest.get(problem(run));
+      const points = curve.value.map((value, k) => ({x: curve[axis][k], y: value - floor}))
         .filter(point => point.x !== null && (!log || point.y > 0));
       return {name: run.title, colour: COLOURS[n % FEW], line: true, dots: points.length < 2, points};
     });
@@ -185,6 +188,9 @@ offer($("#curve"), distinct([...["cost", "loss"].filter(name => curveNames.inclu
 $("#trends").hidden = !keys.length || !metrics.length;
 $("#curves").hidden = !curveNames.length;
 $("#images").hidden = !pictures.length;
+$("#excess").checked = keys.includes("solver") && $("#curve").value === "cost";
+$("#curve").onchange = () => { $("#excess").checked = false; drawCurves(); };
+for (const run of runs) run.row.onclick = () => $("#command").textContent = run.row.querySelector("code").textContent;
 $("#search").oninput = filter;
 $("#size").oninput = event => $("#images").style.setProperty("--size", `${event.target.value}px`);
 for (const box of document.querySelectorAll("[type=checkbox]")) box.onchange = draw;

@@ -1,0 +1,180 @@
+import json
+import shlex
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import kweave
+from kweave.config import compose, plain
+from kweave.io.folder import locked
+from kweave.sweeps.plan import Plan
+from kweave.tasks.job import Job
+
+
+def stamps(folder):
+    return {path.parent.name: path.stat().st_mtime_ns for path in folder.glob("*/metrics.json")}
+
+
+def test_each_row_is_what_its_own_command_gives(sweep, cli, tmp_path):
+    code, rows, _ = sweep("regularizer=[tv],[tv,wavelet]", "strength=0.5,4")
+    assert code == 0
+    assert [(row["regularizer"], row["strength"]) for row in rows] == [
+        (names, strength) for names in ("[tv]", "[tv,wavelet]") for strength in ("0.5", "4")
+    ]
+    assert len({row["nrmse"] for row in rows}) == 4
+    assert (tmp_path / "sweep/index.html").exists()
+    job = kweave.load(tmp_path / "sweep" / rows[3]["job"])
+    assert cli(*shlex.split(job.command)[1:], "report=false", "hydra.run.dir=alone")[0] == 0
+    assert kweave.load(tmp_path / "alone").metrics["nrmse"] == float(rows[3]["nrmse"])
+
+
+def test_jobs_are_composed_as_hydra_composes_them():
+    plan = Plan("config", ["experiment=null,cg_sense", "sampling.dwell=1e-6,2e-6", "+_x=${seed}"])
+    for overrides in plan.grid():
+        assert plan.draft(overrides).config == plain(compose([*overrides, "report=false"]))
+
+
+def test_failures_are_recorded_and_the_rest_go_on(sweep, tmp_path, monkeypatch):
+    run = Job.run
+    monkeypatch.setattr(Job, "run", lambda job: 1 / 0 if job.settings.seed == 1 else run(job))
+    code, rows, output = sweep("regularizer=wavelet,tv", "seed=-1,1,0", "regularizer.tv.weight=1")
+    assert code == 1
+    assert [row["status"] for row in rows] == ["failed"] * 5 + ["finished"]
+    causes = ["regularizer.tv.weight"] * 3 + ["seed=-1 is not allowed", "ZeroDivisionError"]
+    for row, cause in zip(rows, causes, strict=False):
+        assert cause in row["error"]
+        assert kweave.load(tmp_path / "sweep" / row["job"]).error == row["error"]
+    assert "Traceback" not in output
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("solver=fista,pgom", "Did you mean pogm"),
+        ("strenght=1,2", "Did you mean strength"),
+        ("strength=interval(1,2)", "--minimize"),
+        ("seed=range(0,0)", "no values"),
+        ("--small", "_small"),
+    ],
+)
+def test_a_mistake_in_the_command_stops_it_before_any_job(sweep, tmp_path, argument, message):
+    code, _, output = sweep(argument)
+    assert (code, (tmp_path / "sweep").exists()) == (2, False)
+    assert message in output
+
+
+def test_a_grid_that_grows_repeats_nothing(sweep, tmp_path):
+    _, before, _ = sweep("strength=1,2")
+    written = stamps(tmp_path / "sweep")
+    _, rows, output = sweep("strength=0.5,2,1")
+    assert "2 skipped" in output
+    assert rows[1:] == before[::-1]
+    assert written.items() < stamps(tmp_path / "sweep").items()
+
+    _, rows, output = sweep("strength=1,2", "seed=5")
+    assert "skipped" not in output
+    assert [row["job"] for row in rows] == ["3", "4"]
+
+
+def test_changed_inputs_and_damaged_jobs_run_again(sweep, tmp_path):
+    rng = np.random.default_rng(0)
+    names = ["Müller, scan [1].npy", "b (2).npy", "=c.npy"]
+    for name in names:
+        np.save(tmp_path / name, rng.random((17, 20)))
+    arguments, folder = ["data=image", f"data.path={','.join(names)}"], "été [a,b] ${x"
+    code, before, _ = sweep(*arguments, folder=folder)
+    assert code == 0
+    assert [row["data.path"] for row in before] == [*names[:2], "'=c.npy"]
+
+    np.save(tmp_path / names[0], rng.random((17, 20)))
+    image = tmp_path / folder / "1/image.npy"
+    image.write_bytes(image.read_bytes()[:200])
+    _, rows, output = sweep(*arguments, folder=folder)
+    assert "1 skipped" in output
+    assert [a["nrmse"] == b["nrmse"] for a, b in zip(before, rows, strict=True)] == [0, 1, 1]
+
+    (tmp_path / names[2]).unlink()
+    code, rows, _ = sweep(*arguments, folder=folder)
+    assert (code, rows[2]["status"], rows[2]["nrmse"]) == (1, "failed", "")
+    assert kweave.load(tmp_path / folder / "2").status == "finished"
+
+
+def test_kill_loses_no_finished_job(sweep, tmp_path):
+    folder, seeds = tmp_path / "sweep", "seed=range(12)"
+    arguments = [
+        "-m",
+        "data.shape=[17,20]",
+        "solver.max_iter=3",
+        seeds,
+        f"hydra.sweep.dir={folder}",
+    ]
+    with subprocess.Popen([sys.executable, "-m", "kweave", *arguments]) as process:
+        while process.poll() is None and not (folder / "2/run.json").exists():
+            time.sleep(0.002)
+        process.kill()
+    records = {p.parent.name: json.loads(p.read_bytes()) for p in folder.glob("*/run.json")}
+    done = {k: v for k, v in stamps(folder).items() if records[k]["status"] == "finished"}
+    assert len(done) >= 2
+    code, rows, output = sweep(seeds)
+    assert (code, [row["status"] for row in rows]) == (0, ["finished"] * 12)
+    assert f"({len(done)} skipped" in output
+    assert done.items() <= stamps(folder).items()
+
+
+def test_a_job_cut_off_while_its_files_move_is_not_done(sweep, tmp_path):
+    sweep("seed=0,1")
+    record = tmp_path / "sweep/1/run.json"
+    record.write_text(record.read_text().replace('"finished"', '"running"'))
+    assert "1 skipped" in sweep("seed=0,1")[2]
+    assert kweave.load(record.parent).status == "finished"
+
+
+def test_ctrl_c_stops_the_sweep_and_keeps_its_table(sweep, monkeypatch):
+    run = Job.run
+
+    def interrupted(job):
+        if job.settings.seed == 1:
+            raise KeyboardInterrupt
+        run(job)
+
+    monkeypatch.setattr(Job, "run", interrupted)
+    code, rows, _ = sweep("seed=0,1,2")
+    assert (code, [row["status"] for row in rows]) == (130, ["finished", "interrupted", "pending"])
+
+
+def test_two_sweeps_cannot_share_a_folder(sweep, tmp_path):
+    with locked(tmp_path / "sweep", ""):
+        code, _, output = sweep("seed=0,1")
+    assert (code, "another run is writing" in output) == (2, True)
+
+
+def test_named_folders_never_collide(sweep):
+    _, rows, _ = sweep("seed=0,1", "strength=1,2", "hydra.sweep.subdir=seed${seed}")
+    assert [row["status"] for row in rows] == ["finished"] * 4
+    assert len({row["job"] for row in rows}) == 4
+    assert [row["job"][:5] for row in rows] == ["seed0", "seed0", "seed1", "seed1"]
+
+
+def test_a_users_study(cli, tmp_path):
+    (tmp_path / "mine.yaml").write_text(
+        """# Two seeds.
+defaults: [config, _self_]
+_small: ["data.shape=[16,16]", solver.max_iter=2, strength=2]
+_published:
+  - {label: Table 1, metric: iterations, value: 0.4321, where: {strength: 2.0}}
+  - {label: Table 2, metric: iterations, value: 7, where: {strength: 8}}
+hydra: {mode: MULTIRUN, sweeper: {params: {strength: "2,8", seed: "0,1,2"}}}
+"""
+    )
+    code, out, _ = cli("-cn", "mine.yaml", "--small", "seed=3,4", "hydra.sweep.dir=out")
+    assert (code, "2 jobs: 2 finished" in out) == (0, True)
+    page = (tmp_path / "out/index.html").read_text("utf-8")
+    assert "<td>0.4321</td><td>2 ± 0 (2 runs)</td>" in page
+    assert "<td>7</td><td>not run</td>" in page
+    job = kweave.load(tmp_path / "out/1")
+    assert (job.config["seed"], job.config["strength"]) == (4, 2)
+    assert cli(*shlex.split(job.command)[1:], "report=false", "hydra.run.dir=alone")[0] == 0
+    np.testing.assert_array_equal(kweave.load(tmp_path / "alone").image, job.image)

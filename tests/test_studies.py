@@ -1,0 +1,52 @@
+"""Every study runs at its small size, and is listed.
+
+`python tests/test_studies.py` rewrites the list.
+"""
+
+import csv
+
+import pytest
+import yaml
+
+from kweave import catalog
+from kweave.errors import InputError
+from kweave.sweeps.plan import Plan
+
+README = catalog.EXPERIMENTS / "README.md"
+HEAD = "| Study | What it reproduces | Takes |\n|---|---|---|\n"
+
+
+def listing():
+    rows = (
+        f"| `{name}` | {study.summary.replace('|', '&#124;')} "
+        f"| {yaml.safe_load(study.text)['_takes']} |\n"
+        for name, study in catalog.studies().items()
+    )
+    return README.read_text("utf-8").partition(HEAD)[0] + HEAD + "".join(rows)
+
+
+def test_the_readme_lists_every_study():
+    assert README.read_text("utf-8") == listing(), "run `python tests/test_studies.py`"
+
+
+@pytest.mark.parametrize("name", catalog.studies())
+def test_a_study_runs_at_its_small_size(cli, tmp_path, name):
+    code, _, err = cli("-cn", name, "--small", "hydra.sweep.dir=study")
+    assert code == 0, err
+    with (tmp_path / "study/results.csv").open(encoding="utf-8", newline="") as file:
+        assert {row["status"] for row in csv.DictReader(file)} == {"finished"}
+    assert (tmp_path / "study/index.html").exists()
+
+
+@pytest.mark.parametrize("name", catalog.studies())
+def test_a_study_composes_at_its_full_size_and_has_its_published_jobs(name):
+    plan = Plan(name, [])
+    drafts = [plan.draft(job) for job in ([plan.first()] if plan.searches else plan.grid())]
+    assert [str(d.config) for d in drafts if isinstance(d.config, InputError)] == []
+    study = plan.describe("")
+    for figure in study.published:
+        assert any(study.selects(figure, draft.varied) for draft in drafts), figure.label
+
+
+if __name__ == "__main__":
+    README.write_text(listing(), "utf-8")

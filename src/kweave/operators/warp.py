@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,6 +71,11 @@ class Warp(Operator):
                 result = result + weights * rows.index_select(1, sources)
         return result
 
+    def tables(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (pixel, corner) sources and weights, for compiled loops."""
+        # Unsigned indices spare the loops a check for negative ones.
+        return self._sources.numpy().view("u4"), self._weights.to(dtype).numpy()
+
     def _apply(self, x: Tensor, transpose: bool) -> Tensor:
         rows = as_complex(x).reshape(-1, len(self._sources))
         if not rows.is_cpu or rows.requires_grad or self._weights.requires_grad:
@@ -77,8 +83,7 @@ class Warp(Operator):
         from kweave.operators import warp_kernels
 
         kernel = warp_kernels.scatter if transpose else warp_kernels.gather
-        tables = self._sources, self._weights.to(rows.real.dtype)
-        return warp_kernels.run(kernel, rows, *tables).reshape(x.shape)
+        return warp_kernels.run(kernel, rows, self.tables(rows.real.dtype)).reshape(x.shape)
 
 
 class WarpedDifferences(Operator):
@@ -91,22 +96,22 @@ class WarpedDifferences(Operator):
         self, shape: Shape, pairs: Sequence[tuple[int, int]], warps: Sequence[Operator]
     ) -> None:
         super().__init__(shape, (len(pairs), *shape[1:]))
-        self.links = list(zip(pairs, warps, strict=True))
+        self.pairs, self.warps = pairs, warps
 
     def forward(self, x: Tensor) -> Tensor:
         axis, x = -len(self.in_shape), as_complex(x)
         differences = x.new_empty((*x.shape[:axis], *self.out_shape))
-        for k, ((target, source), warp) in enumerate(self.links):
-            moved = warp.forward(x.select(axis, source))
+        for k, (target, source) in enumerate(self.pairs):
+            moved = self.warps[k].forward(x.select(axis, source))
             differences.select(axis, k).copy_(x.select(axis, target)).sub_(moved)
         return differences
 
     def adjoint(self, y: Tensor) -> Tensor:
         axis, y = -len(self.in_shape), as_complex(y)
         x = y.new_zeros((*y.shape[:axis], *self.in_shape))
-        for k, ((target, source), warp) in enumerate(self.links):
+        for k, (target, source) in enumerate(self.pairs):
             x.select(axis, target).add_(y.select(axis, k))
-            x.select(axis, source).sub_(warp.adjoint(y.select(axis, k)))
+            x.select(axis, source).sub_(self.warps[k].adjoint(y.select(axis, k)))
         return x
 
 

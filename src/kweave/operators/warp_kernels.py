@@ -10,12 +10,11 @@ from torch import Tensor
 from kweave.operators.threads import in_shares
 
 
-def run(kernel: Callable[..., None], rows: Tensor, sources: Tensor, weights: Tensor) -> Tensor:
+def run(kernel: Callable[..., None], rows: Tensor, tables: tuple[np.ndarray, ...]) -> Tensor:
     """Apply a kernel to complex (batch, pixel) values, with (pixel, corner) tables."""
     values = torch.view_as_real(rows.resolve_conj().contiguous()).numpy()
     result = torch.empty_like(rows, memory_format=torch.contiguous_format)
-    # Unsigned indices spare the loops a check for negative ones.
-    out, tables = torch.view_as_real(result).numpy(), (sources.numpy().view("u4"), weights.numpy())
+    out = torch.view_as_real(result).numpy()
 
     def work(_: int, share: range) -> None:
         kernel(values[share.start : share.stop], *tables, out[share.start : share.stop])

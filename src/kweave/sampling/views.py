@@ -61,6 +61,11 @@ class Views:
                         return cls(shape, spokes, first[groups[0], 0]), order
         return cls(shape, shots), as_is
 
+    @classmethod
+    def stack(cls, shape: Shape, plane: Tensor) -> "Views":
+        """Take each view of a plane at every height of the first axis."""
+        return cls(shape, plane, _frequencies(shape[0]).to(plane))
+
     def __len__(self) -> int:
         return len(self.plane)
 
@@ -122,7 +127,7 @@ def stars(
     turns = step * torch.arange(shots, dtype=torch.float64)
     directions = torch.stack([turns.sin(), turns.cos()], -1)
     plane = _frequencies(samples)[:, None] * directions[:, None, :]
-    return Views(shape, plane, _frequencies(shape[0]) if len(shape) == 3 else None).pattern()
+    return (Views.stack if len(shape) == 3 else Views)(shape, plane).pattern()
 
 
 def line_series(
@@ -144,7 +149,7 @@ def line_series(
         chosen.append(index[rng.permutation(len(index))])
     columns = zip(encodes, torch.cat(chosen).T, strict=True)
     plane = torch.stack([_frequencies(n)[index] for n, index in columns], -1)
-    return Views(shape, plane[:, None], _frequencies(shape[0])).pattern()
+    return Views.stack(shape, plane[:, None]).pattern()
 
 
 def _frequencies(count: int) -> Tensor:

@@ -1,0 +1,13 @@
+# @package _global_
+# The scan of xd_grasp, with differences across states taken after warping (Le 2017, chapter 6).
+defaults:
+  - _abdomen_lines
+  - override /registration: flow
+  - override /regularizer: [tv, temporal_tv, motion_informed]
+
+registration:
+  images: truth
+regularizer:
+  tv: {weight: 2.0e-4, potential: huber, delta: 3.5e-3}
+  temporal_tv: {weight: 2.0e-3, potential: huber, delta: 3.5e-3}
+  motion_informed: {weight: 1.6e-3, potential: huber, delta: 3.5e-3}

@@ -1,0 +1,1 @@
+"""Breathing: navigators, bins of the breathing cycle, and the motion between them."""

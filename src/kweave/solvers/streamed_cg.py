@@ -1,0 +1,63 @@
+"""Nonlinear conjugate gradients for series of volumes, which leave no room for coefficients."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kweave.operators.linalg import inner
+from kweave.regularizers.streaming import streamed
+from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import requires, smooth
+
+# Multiples of the last step at which the line search takes the slope.
+_TRIALS = np.array([0.0, 0.5, 1.0, 2.0])
+
+
+@requires(smooth)
+def streamed_cg(problem: Problem, x: Tensor) -> Iterator[Tensor]:
+    """Polak-Ribière conjugate gradients that hold five arrays of the image's size.
+
+    Where `nlcg` keeps each term's coefficients, this computes them again as it needs them, a frame
+    at a time. The line search interpolates the slope between multiples of the last step.
+    """
+    x = problem.masked(x).contiguous()
+    terms = [streamed(term, x) for term in problem.unmasked_terms]
+    gradient = (problem.A.gram(x) - problem.A.adjoint(problem.y)).contiguous()
+    for term in terms:
+        term.add_gradient(gradient, x)
+    gradient = problem.masked(gradient)
+    direction, step = -gradient, 1.0
+    while (energy := float(inner(gradient, gradient))) > 0:
+        if (slope := float(inner(direction, gradient))) >= 0:
+            direction, slope = torch.neg(gradient, out=direction), -energy
+        change = problem.A.gram(direction).contiguous()
+        change = change.clone() if change.data_ptr() == direction.data_ptr() else change
+        curvature = float(inner(direction, change))
+        for _ in range(30):
+            steps = step * _TRIALS
+            slopes = sum((term.slopes(x, direction, steps) for term in terms), steps * curvature)
+            step = _root(steps, slope + slopes - slopes[0])
+            if steps[1] / 4 <= step <= 1.5 * steps[-1]:
+                break
+        previous, x = x, torch.add(x, direction, alpha=step)
+        change *= step
+        for term in terms:
+            term.add_gradient(change, x, less=previous)
+        gradient += problem.masked(change)
+        direction.mul_(max(float(inner(gradient, change)) / energy, 0.0)).sub_(gradient)
+        del previous, change
+        yield x
+    while True:
+        yield x if math.isfinite(energy) else x * energy
+
+
+def _root(steps: np.ndarray, slopes: np.ndarray) -> float:
+    """Return where a rising slope passes zero. Beyond the last step, go at most 8 times as far."""
+    for (before, low), (after, high) in pairwise(zip(steps, slopes, strict=True)):
+        if high >= 0 or (after == steps[-1] and high > low):
+            return float(min(before + (after - before) * low / (low - high), 8 * after))
+    return 8 * float(steps[-1])

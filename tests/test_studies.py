@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from kweave import catalog
+from kweave.config import plain
 from kweave.errors import InputError
 from kweave.sweeps.plan import Plan
 
@@ -43,6 +44,7 @@ def test_a_study_composes_at_its_full_size_and_has_its_published_jobs(name):
     plan = Plan(name, [])
     drafts = [plan.draft(job) for job in ([plan.first()] if plan.searches else plan.grid())]
     assert [str(d.config) for d in drafts if isinstance(d.config, InputError)] == []
+    assert drafts[-1].config == plain(plan.compose(drafts[-1].overrides))
     study = plan.describe("")
     for figure in study.published:
         assert any(study.selects(figure, draft.varied) for draft in drafts), figure.label

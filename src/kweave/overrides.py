@@ -45,7 +45,8 @@ def check_options(overrides: Sequence[str]) -> None:
         key, _, value = override.lstrip("+").partition("=")
         if key in groups and re.fullmatch(r"[\w\[\], -]+", value):
             for name in re.findall(r"[\w-]+", value):
-                if name != "null":
+                exists = any((f / key / f"{name}.yaml").is_file() for f in catalog.folders())
+                if name != "null" and not exists:
                     catalog.option(key, name)
 
 

@@ -32,7 +32,7 @@ def test_each_row_is_what_its_own_command_gives(sweep, cli, tmp_path):
 
 
 def test_jobs_are_composed_as_hydra_composes_them():
-    plan = Plan("config", ["experiment=null,cg_sense", "sampling.dwell=1e-6,2e-6", "+_x=${seed}"])
+    plan = Plan("config", ["experiment=cg_sense,null", "solver=fista,admm", "+_x=${seed}"])
     for overrides in plan.grid():
         assert plan.draft(overrides).config == plain(compose([*overrides, "report=false"]))
 

@@ -102,7 +102,11 @@ class WandbLogger:
                 with self._guard("log the result files"):
                     self._log_files(result.folder)
         with self._guard("finish"):
-            offline, folder, url = run.offline, Path(run.dir).absolute().parent, run.settings.run_url
+            offline, folder, url = (
+                run.offline,
+                Path(run.dir).absolute().parent,
+                run.settings.run_url,
+            )
             run.finish(exit_code={"finished": 0, "interrupted": 130}.get(result.status, 1))
             if not offline:
                 _logger.info(f"wandb run: {url}")

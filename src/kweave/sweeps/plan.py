@@ -1,6 +1,5 @@
 """What a sweep's command asks for: its jobs' overrides, and the config of each."""
 
-import copy
 import itertools
 import re
 import shlex
@@ -9,18 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import IntervalSweep, Override
-from hydra.errors import ConfigCompositionException
+from hydra.core.override_parser.types import IntervalSweep
 from omegaconf import DictConfig, OmegaConf
 
 from kweave import catalog, registry
-from kweave.config import STUDY_KEYS, compose, create_hydra, explained, plain, run_folder
+from kweave.config import STUDY_KEYS, compose, explained, plain, run_folder
 from kweave.errors import InputError
 from kweave.overrides import check_options, key_of, quote_overrides
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Value, cell
+from kweave.sweeps.composer import Composer
 
 _NUMBERED = "${hydra.job.num}"
 
@@ -40,10 +37,8 @@ class Plan:
 
     def __init__(self, name: str, arguments: Sequence[str], small: bool = False) -> None:
         self.name, self.small = name, small
-        self._loader = create_hydra().config_loader
-        self._parser = OverridesParser.create(self._loader)
-        self._parsed: dict[str, Override] = {}
-        self._composed: dict[tuple[str, ...], DictConfig] = {}
+        self._composer = Composer(name)
+        self._parse = self._composer.parse
         overrides = quote_overrides(arguments, sweep=True)
         self.base = self._compose_base(overrides)
         if small:
@@ -91,7 +86,7 @@ class Plan:
         """Compose one job."""
         config: dict[str, Any] | InputError
         try:
-            config = plain(self._compose(_merged(self._defaults, overrides)))
+            config = plain(self._composer.compose(_merged(self._defaults, overrides)))
         except InputError as error:
             config = error
         return Draft(
@@ -147,28 +142,6 @@ class Plan:
         ]
         return compose(shared, self.name, sweep=True)
 
-    def _compose(self, overrides: Sequence[str]) -> DictConfig:
-        """Hydra is slow to merge files, so do that once for each choice of options."""
-        choices = tuple(filter(self._is_choice, overrides))
-        if choices not in self._composed:
-            merged = compose(choices, self.name)
-            keys = [str(key) for key in merged if key != "hydra"]
-            self._composed[choices] = OmegaConf.masked_copy(merged, keys)
-        config = copy.deepcopy(self._composed[choices])
-        OmegaConf.set_struct(config, True)
-        values = [self._parse(o) for o in overrides if o not in choices]
-        with explained():
-            try:
-                ConfigLoaderImpl._apply_overrides_to_config(values, config)
-            except ConfigCompositionException:
-                return compose(overrides, self.name)  # which explains the fault
-        return config
-
-    def _is_choice(self, override: str) -> bool:
-        parsed = self._parse(override)
-        is_group = self._loader.repository.group_exists(parsed.key_or_group)
-        return is_group and not isinstance(parsed.value(), dict)
-
     def _choices(self, override: str) -> list[str]:
         parsed = self._parse(override)
         if not parsed.is_sweep_override():
@@ -182,12 +155,6 @@ class Plan:
         if not values:
             raise InputError(f"{override} gives no values.")
         return [f"{parsed.get_key_element()}={value}" for value in values]
-
-    def _parse(self, override: str) -> Override:
-        if override not in self._parsed:
-            with explained():
-                self._parsed[override] = self._parser.parse_overrides([override])[0]
-        return self._parsed[override]
 
     def _command(self, overrides: Sequence[str]) -> str:
         """Return the command that runs one job alone."""

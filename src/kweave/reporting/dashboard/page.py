@@ -93,7 +93,7 @@ class _Gallery:
 
     def add(self, run: dict[str, Any], result: Result) -> None:
         axes = result.info.get("axes", "")
-        views = {
+        views: dict[str, np.ndarray] = {
             name: np.nan_to_num(planes(result.arrays[name], axes)[0], posinf=0)
             for name in ("reference", "image")
             if name in result.arrays and result.arrays[name].ndim == len(axes) > 0

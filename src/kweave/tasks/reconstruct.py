@@ -30,18 +30,18 @@ def reconstruct(job: Job) -> None:
         raise InputError(f"data={name} holds nothing to reconstruct: try task=fit.")
     source = job.build("lesion", source=source) or source
     if hasattr(source, "stream"):  # a scan that is read and solved a slice at a time
-        source.stream(job, reconstruct_acquisition)
+        source.stream(job, partial(reconstruct_acquisition, whole=False))
     else:
         reconstruct_acquisition(job, source.acquire(job))
 
 
-def reconstruct_acquisition(job: Job, acquisition: Acquisition) -> None:
+def reconstruct_acquisition(job: Job, acquisition: Acquisition, whole: bool = True) -> None:
     """Calibrate, solve, and put the image and its quality into the job's result."""
     for group in PREPARATIONS:
         acquisition = job.build(group, acquisition=acquisition) or acquisition
     acquisition = in_frames(job, acquisition)
     if kinetics := job.build("kinetics"):
-        kinetics.follow(acquisition.grid, acquisition.extras.get("exam"))
+        kinetics.follow(acquisition.grid, acquisition.extras.get("exam"), whole)
     acquisition, maps = calibrate(job, acquisition)
     reference, gain = acquisition.reference(maps), 1.0
     if job.settings.normalize and maps is not None:

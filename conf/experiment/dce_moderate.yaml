@@ -15,10 +15,12 @@ data:
   fov: [0.18, 0.245]
 sampling:
   acceleration: 60
+basis:
+  offset: -0.4
 noise:
   snr_db: 20
 regularizer:
   joint_tv: {weight: 7.0e-4, limit: 0.2, diagonal: true}
   activity: {weight: 0.1, limit: 0.3}
 solver:
-  max_iter: 60
+  max_iter: 50

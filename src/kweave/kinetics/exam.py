@@ -1,11 +1,17 @@
-"""What a fit needs to know besides the images."""
+"""What a fit needs to know besides the images, and how that turns them into concentration."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
+import torch
 from torch import Tensor
 
+from kweave.errors import InputError
 from kweave.kinetics.inputs import Input
 from kweave.kinetics.signal import SpoiledGradientEcho
+from kweave.operators.grid import Grid
+
+Values = Literal["signal", "enhancement", "concentration"]
 
 
 @dataclass(frozen=True)
@@ -19,12 +25,13 @@ class Exam:
     time, arrival
         The middle of each frame, and the moment before which nothing enhances.
     sequence, t1, m0
-        Without a sequence, concentration is taken as the relative enhancement. Without `m0`, it
-        follows from the frames before `arrival`.
+        The signal model. Without `m0`, it follows from the frames before `arrival`.
+    values
+        What the images hold. The relative ``enhancement`` of a signal stands in for concentration.
     aif, portal
         An input function, or the mask of a vessel in which to measure it.
-    hematocrit
-        The share of cells in such a vessel, whose plasma alone holds the agent.
+    hematocrit, blood_t1
+        The share of cells in such a vessel, and its T1 unless `t1` is a map.
     regions
         Masks whose mean curves are fitted and drawn.
     truth
@@ -41,3 +48,63 @@ class Exam:
     hematocrit: float = 0.0
     regions: dict[str, Tensor] = field(default_factory=dict)
     truth: dict[str, float] = field(default_factory=dict)
+    values: Values = "signal"
+    blood_t1: float = 1.65
+
+    def concentration(self, signal: Tensor, where: Tensor | slice = slice(None)) -> Tensor:
+        """Convert real (*space, time) values, in the voxels of a mask, to (voxel, time)."""
+        signal = signal[where].double()
+        if self.values == "concentration":
+            return signal
+        t1, m0 = (m.cpu()[where][:, None] if isinstance(m, Tensor) else m for m in self._maps)
+        if m0 is None:
+            assert self.time is not None and self.arrival is not None
+            baseline = signal[:, self.time <= self.arrival].nanmean(1, keepdim=True)
+        if self.values == "enhancement":
+            return signal / baseline - 1
+        assert self.sequence is not None and t1 is not None
+        m0 = self.sequence.m0(baseline, t1) if m0 is None else m0
+        return self.sequence.concentration(signal, t1, m0)
+
+    def mean_curve(self, courses: Tensor, mask: Tensor) -> Tensor:
+        """Return the concentration that a region's mean signal stands for.
+
+        Complex voxels are brought to a common phase and averaged before their magnitude is taken,
+        since noise raises the magnitude of each.
+        """
+        voxels = courses[mask := mask.cpu()]
+        if voxels.is_complex():
+            mean = (voxels * voxels.sum(1, keepdim=True).sgn().conj()).mean(0).abs()
+        else:
+            mean = voxels.mean(0)
+        t1, m0 = (
+            m.cpu()[mask].nanmean(0, True) if isinstance(m, Tensor) else m for m in self._maps
+        )
+        return replace(self, t1=t1, m0=m0).concentration(mean[None])[0]
+
+    def with_measured_inputs(self, courses: Tensor) -> Self:
+        """Replace the mask of each vessel by the curve of its plasma."""
+        vessel = self if isinstance(self.t1, Tensor) else replace(self, t1=self.blood_t1)
+
+        def measured(source: Input | Tensor | None) -> Input | None:
+            if not isinstance(source, Tensor):
+                return source
+            if not (blood := vessel.mean_curve(courses, source)).isfinite().all():
+                raise InputError(
+                    "no concentration explains a vessel's signal. Check its mask, the T1 of blood, "
+                    "the flip angle and the repetition time."
+                )
+            assert self.time is not None
+            return Input(self.time, blood / (1 - self.hematocrit))
+
+        return replace(self, aif=measured(self.aif), portal=measured(self.portal))
+
+    @property
+    def _maps(self) -> tuple[Any, Any]:
+        return self.t1, self.m0
+
+
+def time_courses(series: Tensor, grid: Grid) -> Tensor:
+    """Return (*space, time), with channels combined, in the first breathing state."""
+    series = torch.linalg.vector_norm(series, dim=0) if "c" in grid.axes else series
+    return (series[0] if "b" in grid.axes else series).movedim(0, -1).cpu()

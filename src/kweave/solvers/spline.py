@@ -15,6 +15,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice
+from statistics import fmean
 from typing import Literal
 
 import torch
@@ -38,6 +39,7 @@ Form = Literal["al", "admm", "parallel"]
 
 # The shrinkage threshold, as a share of the image's peak.
 _THRESHOLD = 0.03
+# The same for a firm threshold, as a share of its limit. Under 1, the shrinkage is convex.
 _FIRM = 0.25
 _RELAXATION = 1.8
 
@@ -82,7 +84,7 @@ def spline(
     peak = float(problem.first_image.abs().max()) or 1.0
     mu_terms = [each.term.weight / _threshold(each.term, peak) for each in terms]
     # Between the curvature of the data term, which is 1, and that of the regularizers.
-    mu = penalty or 0.2 * math.sqrt(max(mu_terms, default=0.1))
+    mu = penalty or 0.2 * math.sqrt(fmean(mu_terms or [0.1]))
     energy = maps.abs().square().sum(0)
     mu_copy = 4 * mu * float(energy.max())
 

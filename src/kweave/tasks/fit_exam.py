@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -21,16 +21,16 @@ from kweave.kinetics import (
     population,
     variable_flip_angle,
 )
+from kweave.kinetics.exam import Values
 from kweave.operators.base import Shape
 from kweave.tasks.job import Job
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 FlipAngle = Annotated[float, Field(gt=0, le=90)]
-Values = Literal["signal", "enhancement", "concentration"]
 
 _FORMULAS = ("population", "parker")
 _TABLES = (".csv", ".tsv", ".txt")
-_HEMATOCRIT, _RELAXIVITY = 0.45, 4.5
+HEMATOCRIT = 0.45
 _MOST_REGIONS = 64
 
 
@@ -74,18 +74,22 @@ class Description:
     m0: str | None
     regions: str | None
 
-    def exam(self, known: Exam | None, frames: int, shape: Shape) -> Exam:
-        """Complete and check the exam of `frames` images, before any work."""
-        exam = known or Exam(hematocrit=_HEMATOCRIT)
+    def exam(self, known: Exam | None, frames: int, shape: Shape | None) -> Exam:
+        """Complete and check the exam of `frames` images, before any work.
+
+        Curves have an empty `shape`. While it is not known, maps are only found, not read.
+        """
+        exam = known or Exam(hematocrit=HEMATOCRIT)
         time, arrival = exam.time, self.arrival or exam.arrival
-        if self.frame_time is not None:
+        if self.frame_time is not None and shape != ():
             time = self.frame_time * (torch.arange(frames, dtype=torch.float64) + 0.5)
         if time is None:
             raise InputError("a fit needs the seconds between frames: set kinetics.frame_time.")
         hematocrit = exam.hematocrit if self.hematocrit is None else self.hematocrit
         exam = replace(exam, time=time.cpu().double(), arrival=arrival, hematocrit=hematocrit)
+        exam = replace(exam, values=self.values or exam.values, blood_t1=self.blood_t1)
         exam = self._with_signal_model(exam, shape)
-        if self.values != "concentration" and exam.m0 is None:
+        if exam.values != "concentration" and exam.m0 is None:
             self._check_arrival(exam, "the frames before it give the baseline")
         aif, portal = (self._input(exam, name, shape) for name in ("aif", "portal"))
         if aif is None:
@@ -98,11 +102,15 @@ class Description:
             exam = replace(exam, regions=self._regions(self.regions, shape), truth={})
         return exam
 
-    def _with_signal_model(self, exam: Exam, shape: Shape) -> Exam:
-        if self.values in ("enhancement", "concentration"):
+    def _with_signal_model(self, exam: Exam, shape: Shape | None) -> Exam:
+        if exam.values != "signal":
             return replace(exam, sequence=None, m0=None)
         own = {key: getattr(self, key) for key in ("repetition_time", "flip_angle", "relaxivity")}
-        stated = {"relaxivity": _RELAXIVITY} if exam.sequence is None else asdict(exam.sequence)
+        stated = (
+            {"relaxivity": SpoiledGradientEcho.relaxivity}
+            if exam.sequence is None
+            else asdict(exam.sequence)
+        )
         stated |= {key: value for key, value in own.items() if value is not None}
         missing = [key for key in own if key not in stated]
         missing += ["t1"] if self.t1 is None and exam.t1 is None else []
@@ -118,7 +126,7 @@ class Description:
             m0 = None if self.m0 == "baseline" else self._map(self.m0, "m0", shape)
         return replace(exam, sequence=sequence, t1=t1, m0=m0)
 
-    def _t1(self, sequence: SpoiledGradientEcho, shape: Shape) -> Tensor | float:
+    def _t1(self, sequence: SpoiledGradientEcho, shape: Shape | None) -> Tensor | float:
         if not isinstance(self.t1, str):
             assert self.t1 is not None
             return self.t1
@@ -132,7 +140,7 @@ class Description:
         self.job.save(t1=t1.float())
         return t1
 
-    def _input(self, exam: Exam, name: str, shape: Shape) -> Input | Tensor | None:
+    def _input(self, exam: Exam, name: str, shape: Shape | None) -> Input | Tensor | None:
         choice: str | None = getattr(self, name)
         if choice is None:
             known: Input | Tensor | None = getattr(exam, name)
@@ -157,7 +165,7 @@ class Description:
                 f"{last:g} s: {reason}."
             )
 
-    def _regions(self, name: str, shape: Shape) -> dict[str, Tensor]:
+    def _regions(self, name: str, shape: Shape | None) -> dict[str, Tensor]:
         labels = self._map(name, "regions", shape)
         numbers = labels[labels != 0].unique().tolist()
         if not 0 < len(numbers) <= _MOST_REGIONS:
@@ -167,11 +175,14 @@ class Description:
             )
         return {f"region {number:g}": labels == number for number in numbers}
 
-    def _map(self, name: str, key: str, shape: Shape, count: int | None = None) -> Tensor:
+    def _map(self, name: str, key: str, shape: Shape | None, count: int | None = None) -> Tensor:
         """Read an image, or `count` of them, whose axes are in the order of the data's own file."""
+        file = self.job.input(name, f"kinetics.{key}")
+        if shape is None:
+            return torch.ones(count or 1, 1).double()
         if not shape:
             raise InputError(f"kinetics.{key}={name} is an image, but curves have no pixels.")
-        array = np.abs(read_array(self.job.input(name, f"kinetics.{key}"), None, "kinetics") + 0.0)
+        array = np.abs(read_array(file, None, "kinetics") + 0.0)
         ours = "t" * (count is not None) + "zyx"[-len(shape) :]
         theirs = "".join(a for a in self.job.config["data"].get("axes") or "" if a in ours)
         axes = theirs if sorted(theirs) == sorted(ours) else ours

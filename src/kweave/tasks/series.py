@@ -21,6 +21,7 @@ from kweave.sampling.gating import soft_weights
 from kweave.sampling.sharing import Sharing
 from kweave.solvers.problem import Problem
 from kweave.tasks.acquisition import Acquisition
+from kweave.tasks.files import companion
 from kweave.tasks.job import Job
 from kweave.tasks.model import Model
 
@@ -42,8 +43,7 @@ def soft_gating(
     position, mask = acquisition.extras.get("position"), acquisition.pattern.mask
     samples = acquisition.kspace.shape[1:]
     if path is not None or key is not None or position is None:
-        own = job.config["data"].get("path") if key is not None else None
-        trace = read_array(job.input(path or own, "gating.path"), key, "gating")
+        trace = read_array(companion(job, "gating", path, key), key, "gating")
         position = _aligned(torch.from_numpy(trace.real.squeeze().astype(float)), samples, mask)
     position = position.to(model.y.real)
     # A trace has arbitrary values where nothing was sampled.

@@ -3,13 +3,12 @@
 defaults:
   - override /task: learn
   - override /sampling: radial
-  - override /coils: birdcage
 
 data:
   shape: [128, 128]
   fov: 0.22
 coils:
-  count: 4
+  count: 4  # birdcage coils, unless the data are scans
 sampling:
   shots: 8
   samples: 512
@@ -22,7 +21,8 @@ task:
   steps: 200
   batch: 1
   kernels: 24
-  half_life: 100
+  rate: 0.2
+  half_life: 70
   sets:
     subjects: 40
     contrasts: [t1, t2, pd]

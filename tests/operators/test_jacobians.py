@@ -6,6 +6,8 @@ from oracles import dft_matrix, randn, random_trajectory, relative_error
 
 from kweave.errors import InputError
 from kweave.operators import NUFFT, Coils
+from kweave.operators.field import OffResonance
+from kweave.solvers.implicit import inverse
 
 
 def gradients(output, probe, *inputs):
@@ -48,6 +50,18 @@ def test_weighted_toeplitz_form_has_a_gradient_even_if_built_without_one():
     x, probe, E = randn(7, 6), randn(42), dft_matrix((7, 6), trajectory)
     (expected,) = gradients(E.mH @ (weights * (E @ x.flatten())), probe, trajectory)
     assert relative_error(*gradients(gram(x), probe, trajectory), expected) < 1e-6
+
+
+def test_gradients_pass_through_a_field_map():
+    trajectory, maps = random_trajectory(2, 15, 2).requires_grad_(), randn(2, 7, 6)
+    hz, times = 100 * torch.rand(7, 6).double(), 1e-3 + 2e-4 * torch.arange(15).double()
+    A = OffResonance(NUFFT((7, 6), trajectory), hz, times, 1e-9) @ Coils(maps)
+    x, probe = randn(7, 6), randn(42)
+    precession = torch.exp(-2j * torch.pi * times.repeat(2)[:, None] * hz.flatten())
+    E = torch.cat([precession * dft_matrix((7, 6), trajectory) * coil.flatten() for coil in maps])
+    dense = torch.linalg.solve(E.mH @ E + torch.eye(42), E.mH @ E @ x.flatten())
+    (found,) = gradients(inverse(A, A.gram(x), 1.0, max_iter=60), probe, trajectory)
+    assert relative_error(found, *gradients(dense, probe, trajectory)) < 1e-6
 
 
 def test_a_kept_operator_follows_the_optimizer():

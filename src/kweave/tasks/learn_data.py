@@ -72,6 +72,10 @@ def data_sets(job: Job, sets: Sets) -> DataSets:
         job.components["coils"].name == "espirit" or job.settings.coils.compress
     ):
         raise InputError("task=learn estimates and compresses coils only for data=kspace.")
+    if name == "kspace" and job.components["coils"].name == "birdcage":
+        raise InputError("a scan has coils of its own: choose coils=espirit or coils=file.")
+    if name == "brainweb" and isinstance(settings["slice"], int):
+        raise InputError("task=learn trains on all slices of BrainWeb: drop data.slice.")
     if name == "brain":
         return _brains(job, sets)
     reader, path = Reader(job, sets.contrasts), settings["path"]

@@ -1,10 +1,9 @@
 """Training images from files: slices or volumes of images, of BrainWeb, or of full scans."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,9 +12,10 @@ from torch import Tensor
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays import DICOM, file_format
 from kweave.operators.base import Shape
+from kweave.operators.coils import Coils
 from kweave.operators.fft import fft, ifft, resize
 from kweave.operators.grid import Grid
-from kweave.operators.linalg import squared_magnitude
+from kweave.operators.linalg import norm
 from kweave.phantoms.geometry import resample
 from kweave.phantoms.tissues import Contrast, spin_echo
 from kweave.sampling.pattern import Pattern
@@ -23,11 +23,13 @@ from kweave.tasks.acquisition import Acquisition, Lengths, lengths
 from kweave.tasks.coils import calibrate
 from kweave.tasks.job import Job
 from kweave.tasks.objects import brainweb_volume, is_labelled
+from kweave.tasks.scans import Scan
+from kweave.tasks.stack import Stack
 
 #: An image, and the coil maps that came with it.
 Sample = tuple[Tensor, Tensor | None]
-# A slice with less than this share of the fullest one's energy is mostly air.
-_EMPTY = 0.1
+# A slice with less than this share of the fullest one's norm is mostly air.
+_EMPTY = 0.3
 
 
 def files_in(job: Job, folder: Path) -> list[Path]:
@@ -51,6 +53,15 @@ def files_in(job: Job, folder: Path) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
+@dataclass(frozen=True)
+class _Contents:
+    """The `count` images of a file. `read` gives one, or a scan's (coil, *image), in any scale."""
+
+    read: Callable[[int], Tensor]
+    count: int
+    fov: Lengths | None
+
+
 class Reader:
     """Reads files as the job's ``data`` would, and keeps the last few."""
 
@@ -58,81 +69,106 @@ class Reader:
         self.job, self.data = job, job.components["data"]
         self.contrasts = contrasts or [self.data.settings.get("contrast", "t1")]
         self.shape: Shape = self.data.settings["shape"] or ()
-        self.scans = self.data.name == "kspace"
-        self._stack = lru_cache(4)(self._read)
+        self.ndim, self.scans = len(self.shape) or 2, self.data.name == "kspace"
+        self._contents = lru_cache(8)(self._open)
         self._calibrated = lru_cache(32)(self._calibrate)
         self._slices: dict[Path | None, list[int]] = {}
 
     def geometry(self, file: Path | None) -> tuple[Grid, Lengths]:
         """Return the grid and field of view. What the settings leave open, this file decides."""
-        stack, fov = self._stack(file)
-        native = tuple(stack.shape[-max(2, len(self.shape)) :])
+        contents = self._contents(file)
+        native = tuple(contents.read(self.slices(file)[0]).shape[-self.ndim :])
         self.shape = self.shape or native
         if (stated := lengths(self.data.settings["fov"], self.shape)) is not None:
             return Grid.of(self.shape), stated
-        if fov is None:
+        if contents.fov is None:
             raise InputError("the hardware limits need the field of view: set data.fov (m).")
-        sizes = zip(fov[-len(native) :], _padded(native, self.shape), native, strict=True)
+        sizes = zip(contents.fov[-self.ndim :], self._padded(native), native, strict=True)
         return Grid.of(self.shape), tuple(length * new / old for length, new, old in sizes)
 
     def slices(self, file: Path | None) -> list[int]:
         """Return the indices of a file's images that show something."""
         if file not in self._slices:
-            energy = torch.stack([squared_magnitude(1.0 * s).sum() for s in self._stack(file)[0]])
-            self._slices[file] = (energy >= _EMPTY * energy.max()).nonzero().flatten().tolist()
+            contents = self._contents(file)
+            sizes = [norm(contents.read(k).to(torch.complex128)) for k in range(contents.count)]
+            self._slices[file] = [k for k, size in enumerate(sizes) if size > _EMPTY * max(sizes)]
+        if not self._slices[file]:
+            raise InputError(f"{file} is zero everywhere.")
         return self._slices[file]
 
     def sample(self, file: Path | None, index: int, rng: np.random.Generator) -> Sample:
+        """Return an image on the grid. It is padded to its proportions, never stretched."""
         if self.scans:
             return self._calibrated(file, index)
-        image = self._stack(file)[0][index]
+        image = self._contents(file).read(index)
         if is_labelled(image):
             image = spin_echo(image, self.contrasts[rng.integers(len(self.contrasts))])
-        return resample(resize(image, _padded(image.shape, self.shape)), self.shape), None
+        return resample(resize(image, self._padded(image.shape)), self.shape), None
 
-    def _read(self, file: Path | None) -> tuple[Tensor, Lengths | None]:
-        """Return (index, *image), or (index, coil, *image) of a scan, and the field of view."""
-        settings: dict[str, Any] = self.data.settings | {"shape": None, "fov": None}
-        settings["path"] = file and str(file)
+    def _open(self, file: Path | None) -> _Contents:
+        path = None if file is None else str(file)
+        settings = self.data.settings | {"path": path, "shape": None, "fov": None}
         if self.data.name == "brainweb":
-            names = ("path", "url", "key", "axes")
-            volume = brainweb_volume(self.job, *(settings[name] for name in names))
-            fov: Lengths | None = tuple(0.217 * n / max(volume.shape) for n in volume.shape)
-        else:
-            source = replace(self.data, settings=settings).build(job=self.job)
-            if "t" in source.grid.axes:
-                raise InputError(f"{file} is a series in time, but task=learn takes still images.")
-            volume = _coil_images(source, file) if self.scans else source.draw(source.grid.shape)
-            fov = source.fov
-        if not is_labelled(volume):
-            volume = volume / volume.abs().max()
-        ndim = volume.ndim - self.scans
-        if ndim < len(self.shape):
+            volume = brainweb_volume(self.job, path, *(settings[k] for k in ("url", "key", "axes")))
+            return self._cut(
+                file, volume, tuple(0.217 * n / max(volume.shape) for n in volume.shape)
+            )
+        source = replace(self.data, settings=settings).build(job=self.job)
+        if isinstance(source, Stack):
+            return self._stacked(file, source)
+        if self.scans:
+            return self._cut(file, _coil_images(source), source.fov)
+        if "t" in source.grid.axes:
+            raise InputError(f"{file} is a series in time, but task=learn takes still images.")
+        return self._cut(file, source.draw(source.grid.shape), source.fov)
+
+    def _cut(self, file: Path | None, values: Tensor, fov: Lengths | None) -> _Contents:
+        """Take a volume as its slices along z, if the grid is 2D."""
+        if (ndim := values.ndim - self.scans) < self.ndim:
             raise InputError(f"data.shape is {dimensions(self.shape)}, but {file} is not a volume.")
-        return volume.movedim(-3, 0) if ndim > max(2, len(self.shape)) else volume[None], fov
+        images = values.movedim(-3, 0) if ndim > self.ndim else values[None]
+        return _Contents(images.__getitem__, len(images), fov)
+
+    def _stacked(self, file: Path | None, stack: Stack) -> _Contents:
+        """Read a scan a slice at a time, cropped as its header asks."""
+        if (first := next(stack.scans(), None)) is None:
+            raise InputError(f"{file} is zero everywhere.")
+        kept, fov = first.grid.spatial, first.fov
+        if stack.view is not None:
+            kept, fov = stack.view.kept, fov and stack.view.lengths(fov, kept)
+
+        def read(index: int) -> Tensor:
+            scan = stack.read(stack.indices[index])
+            return torch.zeros(1, *kept) if scan is None else resize(_coil_images(scan), kept)
+
+        if len(stack.indices) == 1 or self.ndim == 3:
+            return self._cut(file, read(0), fov)
+        return _Contents(read, len(stack.indices), fov)
 
     def _calibrate(self, file: Path | None, index: int) -> Sample:
         """Cut a scan's k-space to the grid, and combine its channels with their maps."""
-        images, grid = self._stack(file)[0][index], Grid.of(self.shape)
-        images = resize(images, _padded(images.shape[1:], self.shape))
-        kspace = self.job.tensor(resize(fft(images, grid.ndim), self.shape))
-        full = Pattern(self.shape, torch.ones(self.shape, dtype=torch.bool, device=kspace.device))
-        scan = Acquisition(kspace, full, grid, coil_images=ifft(kspace, grid.ndim))
+        images, grid = self._contents(file).read(index), Grid.of(self.shape)
+        images = resize(images / images.abs().max(), self._padded(images.shape[1:]))
+        kspace = self.job.tensor(resize(fft(images, self.ndim), self.shape))
         if len(kspace) == 1:
-            return ifft(kspace[0], grid.ndim), torch.ones_like(kspace)
-        scan, maps = calibrate(self.job, scan)
-        if maps is None or scan.coil_images is None:
+            return ifft(kspace[0], self.ndim), torch.ones_like(kspace)
+        full = Pattern(self.shape, torch.ones_like(kspace[0], dtype=torch.bool))
+        scan, maps = calibrate(self.job, Acquisition(kspace, full, grid))
+        if maps is None:
             raise InputError(f"{file} has {len(kspace)} channels, which need maps: coils=espirit.")
-        return (maps.conj() * scan.coil_images).sum(0), maps
+        coils = Coils(maps / Coils(maps).norm_bound)
+        return coils.adjoint(ifft(scan.kspace, self.ndim)) / coils.energy.clamp_min(
+            1e-3
+        ), coils.maps
+
+    def _padded(self, native: Sequence[int]) -> list[int]:
+        zoom = max(old / new for old, new in zip(native, self.shape, strict=True))
+        return [round(zoom * n) for n in self.shape]
 
 
-def _coil_images(scan: Any, file: Path | None) -> Tensor:
-    if not scan.cartesian or float(scan.measured.float().mean()) < 0.98:
-        raise InputError(f"task=learn needs fully sampled Cartesian scans, and {file} is not one.")
+def _coil_images(scan: Scan) -> Tensor:
+    if not scan.full or "t" in scan.grid.axes:
+        raise InputError(
+            f"task=learn needs still, fully sampled Cartesian scans, and {scan.path} is not one."
+        )
     return ifft(scan.kspace, scan.grid.ndim)
-
-
-def _padded(native: Sequence[int], shape: Shape) -> list[int]:
-    """Return the smallest size that holds `native` and has the proportions of `shape`."""
-    zoom = max(old / new for old, new in zip(native, shape, strict=True))
-    return [round(zoom * n) for n in shape]

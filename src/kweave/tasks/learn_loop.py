@@ -127,7 +127,8 @@ class Training:
 
     def _resume(self) -> Progress | None:
         path = self._checkpoint() if self.trainer.team.rank == 0 else None
-        if not (content := self.trainer.team.broadcast(path.read_bytes() if path else b"")):
+        content = self.trainer.team.broadcast(path.read_bytes() if path else b"")
+        if not (content or path):
             return None
         label = str(path or self.name)
         facts, arrays = unpack(content, label)

@@ -1,9 +1,11 @@
-"""How far the samples of a trajectory are from a target density."""
+"""How far the samples of a trajectory are from a target density, or from a path."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 from scipy.stats import qmc
 
+from kweave.sampling.curves import arc_length
 from kweave.sampling.densities import draw
 
 _POINTS, _CLUSTERS = 2**16, 2**10
@@ -36,6 +38,20 @@ def histogram(points: np.ndarray, bins: int) -> np.ndarray:
 def total_variation(first: np.ndarray, second: np.ndarray) -> float:
     """Return the share of one histogram that is not in the other, from 0 to 1."""
     return max(0.0, 1 - float(np.minimum(first, second).sum()))
+
+
+def deviation(points: np.ndarray, path: np.ndarray) -> float:
+    """Return how far the furthest of (point, axis) is from a polygon of (vertex, axis)."""
+    length = arc_length(path)
+    # With edges cut short, the nearest one begins at one of the nearest vertices.
+    cuts = np.union1d(length, np.linspace(0, length[-1], 4 * len(points)))
+    vertices = np.stack([np.interp(cuts, length, coordinate) for coordinate in path.T], -1)
+    edges = np.diff(vertices, axis=0, append=vertices[-1:])
+    near = KDTree(vertices).query(points, range(1, 1 + min(8, len(vertices))))[1]
+    near = np.hstack([near, np.maximum(near[:, :1] - 1, 0)])
+    offset, edges = points[:, None] - vertices[near], edges[near]
+    share = (offset * edges).sum(-1) / np.square(edges).sum(-1).clip(1e-300)
+    return float(np.linalg.norm(offset - share.clip(0, 1)[..., None] * edges, axis=-1).min(1).max())
 
 
 def _clusters(points: np.ndarray) -> np.ndarray:

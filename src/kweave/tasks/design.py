@@ -7,7 +7,6 @@ from typing import Annotated
 import numpy as np
 import torch
 from pydantic import Field
-from scipy.spatial import KDTree
 
 from kweave.clock import clock
 from kweave.errors import InputError, dimensions
@@ -16,7 +15,7 @@ from kweave.io.trajectories import read_trajectory
 from kweave.operators.base import Shape
 from kweave.registry import Component
 from kweave.sampling import distances
-from kweave.sampling.curves import Curve, along, arc_length, traverse
+from kweave.sampling.curves import Curve, traverse
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge, to_radians
 from kweave.tasks.acquisition import Lengths, Source
@@ -91,7 +90,7 @@ def design(
     export_trajectory(job, shots, space.fov)
     job.save(input_curve=given)
     metrics["distance"] = math.sqrt(np.square(shots - given).sum(-1).mean())
-    metrics["deviation"] = max(map(_deviation, shots, paths))
+    metrics["deviation"] = max(map(distances.deviation, shots, paths))
     _compare_densities(job, given, shots, density, space.edge)
 
     title = (
@@ -125,6 +124,11 @@ def _from_file(
         units = "per_meter"
     if stated.dwell and not math.isclose(stated.dwell, job.config["hardware"]["dt"]):
         job.note(f"the file's points are {stated.dwell:g} s apart, but are played at hardware.dt.")
+    if stated.samples.axes == "rs":
+        job.note(
+            f"the file is read as {len(stated.points)} shots of {stated.points.shape[1]} points, "
+            "though it looks transposed. The order is (shot, readout, axis)."
+        )
     points = as_shots(stated.points)
     ndim, reach = points.shape[-1], np.abs(points).max((0, 1))
     if units == "per_meter" and not inside:
@@ -141,13 +145,6 @@ def _from_file(
     radians = to_radians(torch.from_numpy(points), units, shape, fov).numpy()
     space = _space(shape, fov)
     return points if units == "per_meter" else radians * space.edge / math.pi, space
-
-
-def _deviation(shot: np.ndarray, path: np.ndarray) -> float:
-    """Return how far the furthest point of a shot is from its path, to within 0.1/m."""
-    dense = along(path, min(math.ceil(5 * arc_length(path)[-1]), 1_000_000) + 2)
-    tree = KDTree(dense, leafsize=64, balanced_tree=False, compact_nodes=False)
-    return float(tree.query(shot)[0].max())
 
 
 def _compare_densities(

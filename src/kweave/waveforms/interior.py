@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kweave.waveforms import kernels
-from kweave.waveforms.problem import Problem
+from kweave.waveforms.problem import Problem, lengths
 
 
 def interior_point(
@@ -34,6 +34,8 @@ def interior_point(
         dx, change, ds, dz = newton.direction(kernels.centring(v, ds, dz, mu))
         step = min(1, 0.99 * kernels.room(v, ds), 0.99 * kernels.room(v, dz))
         x, s, z = x + step * dx, s + step * change, z + step * newton.scale(dz)
+        # A multiplier that rounding puts on its cone's surface would have no scaling.
+        z[:, 0] = np.maximum(z[:, 0], lengths(z[:, 1:]) * (1 + 1e-14))
         yield x, -z[:, 1:]
 
 

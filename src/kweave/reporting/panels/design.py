@@ -35,7 +35,7 @@ def _curves(result: Result) -> Panel:
     for ax in row:
         ax.set_aspect(1, adjustable="datalim")
         ax.invert_yaxis()
-    return Panel("curves_designed", "Curves", canvas, "The input is grey, and the design blue.")
+    return Panel("design", "Curves", canvas, "The input is grey, and the design blue.")
 
 
 def _densities(result: Result) -> Panel:

@@ -1,0 +1,126 @@
+"""Projection onto gradient limits, against Clarabel and Algorithm 1 of Chauffert et al. 2014."""
+
+import time
+import tracemalloc
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+from harness import best_of, table
+
+from kweave.sampling import curves, densities
+from kweave.waveforms import Constraints, Hardware, project
+from kweave.waveforms.constraints import Affine
+from kweave.waveforms.dual import dual_ascent
+from kweave.waveforms.problem import Problem, limits
+from kweave.waveforms.projection import Projector
+
+PER_METER, MOST_ITERATIONS = 600 / np.pi, 30_000
+
+
+def traversed(path, speed):
+    return curves.traverse([PER_METER * path], speed * Hardware().max_step)[0]
+
+
+def tour(ndim, cities):
+    density = densities.polynomial((64,) * ndim)
+    return curves.tour(density, np.random.default_rng(0), cities)[0]
+
+
+def clarabel(curve, hardware):
+    """Return the solver's own time, without CVXPY's, at our tolerance."""
+    import cvxpy as cp
+
+    change = cp.Variable(curve.shape)
+    steps, zero = cp.diff(curve + change, axis=0), np.zeros((1, curve.shape[1]))
+    bends = cp.diff(cp.vstack([zero, steps, zero]), axis=0)
+    within = []
+    for vectors, limit in ((steps, hardware.max_step), (bends, hardware.max_bend)):
+        euclidean = hardware.norm == "euclidean"
+        within += [cp.SOC(np.full(vectors.shape[0], limit), vectors, axis=1)] * euclidean
+        within += [vectors <= limit, vectors >= -limit] * (not euclidean)
+    problem, times = cp.Problem(cp.Minimize(cp.sum_squares(change)), within), []
+    for _ in range(3):
+        problem.solve(cp.CLARABEL, tol_gap_rel=1e-6, tol_feas=1e-6, warm_start=False)
+        times.append(problem.solver_stats.solve_time)
+    return min(times), curve + change.value
+
+
+def algorithm_1(curve, hardware, distance):
+    """Run until the distance and the limits are met to 0.5 %, or give up."""
+    balls = limits(hardware, *curve.shape, None)
+    problem = Problem(curve, balls, Affine(curve, Constraints(), hardware.dt))
+    started = time.perf_counter()
+    for count, q in enumerate(dual_ascent(problem), 1):
+        if count % 200 == 0:
+            x = problem.minimizer(q)
+            done = balls.load(x) <= 1.005 and abs(np.linalg.norm(x - curve) / distance - 1) <= 0.005
+            if done or count >= MOST_ITERATIONS:
+                break
+    return time.perf_counter() - started, x, done
+
+
+def compare():
+    rosette = traversed(curves.rosette((64, 64), shots=1).paths[0], 0.9)
+    cases = [
+        ("rosette", rosette, Hardware()),
+        ("rosette, per axis", rosette, Hardware(norm="per_axis")),
+        ("tour", traversed(tour(2, 1100), 0.5), Hardware()),
+        ("3D tour", traversed(tour(3, 180), 0.5), Hardware()),
+    ]
+    rows = []
+    for name, curve, hardware in cases:
+        ours, found = best_of(5, partial(project, curve, hardware))
+        distance = np.linalg.norm(found.numpy() - curve)
+        results = [("kweave", ours, found.numpy(), True)]
+        if find_spec("cvxpy") and find_spec("clarabel"):
+            results.append(("Clarabel", *clarabel(curve, hardware), True))
+            assert abs(np.linalg.norm(results[-1][2] - curve) / distance - 1) < 0.005
+        if hardware.norm == "euclidean":
+            results.append(("Algorithm 1", *algorithm_1(curve, hardware, distance)))
+        for solver, seconds, x, done in results:
+            ratio = f"{'' if done else 'over '}{seconds / ours:.1f}"
+            rms = np.linalg.norm(x - curve) / len(curve) ** 0.5
+            rows.append(
+                [name, len(x), solver, seconds, ratio, f"{rms:.5f}", f"{hardware.load(x):.9f}"]
+            )
+    header = [
+        "curve",
+        "points",
+        "solver",
+        "seconds",
+        "times ours",
+        "distance (1/m)",
+        "peak / limit",
+    ]
+    table("Projection onto 40 mT/m and 150 T/m/s", header, rows)
+
+
+def scaling():
+    rows, curve = [], traversed(tour(2, 1100), 0.5)
+    for copies in (1, 10, 100):
+        long, projector = np.tile(curve, (copies, 1)), Projector(Hardware(), Constraints())
+        seconds, _ = best_of(5 if copies < 100 else 1, partial(projector, long))
+        limits.cache_clear()
+        tracemalloc.start()
+        projector(long)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append(
+            [len(long), projector.iterations, 1e3 * seconds / projector.iterations, peak / 1e6]
+        )
+    table("Growth with length", ["points", "iterations", "ms an iteration", "peak MB"], rows)
+
+
+def tours():
+    rows = []
+    for ndim in (2, 3):
+        seconds, path = best_of(1, partial(tour, ndim, 10_000))
+        rows.append([f"{ndim}D", len(path), seconds])
+    table("Travelling-salesman tours", ["space", "cities", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    compare()
+    scaling()
+    tours()

@@ -2,4 +2,4 @@
 # Homodyne reconstruction of a partial Fourier scan, without regularizer (Noll et al. 1991).
 name: homodyne
 max_iter: 1      # it takes one step
-weighting: ramp  # across the centre of k-space: ramp rings less, and step passes less noise
+weighting: step  # across the centre of k-space: step, or ramp for a smooth transition

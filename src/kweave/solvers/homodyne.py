@@ -28,7 +28,7 @@ def _partial_fourier(problem: Problem) -> str | None:
 
 @requires(_partial_fourier)
 def homodyne(
-    problem: Problem, x: Tensor, *, weighting: Literal["ramp", "step"] = "ramp"
+    problem: Problem, x: Tensor, *, weighting: Literal["step", "ramp"] = "step"
 ) -> Iterator[Tensor]:
     """Weigh each sample and its mirror image to a sum of 2, and keep what is in phase.
 
@@ -48,7 +48,8 @@ def homodyne(
             window = window * torch.cos(math.pi / 2 * position).square()
             side = (mask * k * (k.abs() <= (length - 1) // 2)).sum().sign()
             tilt = tilt + side * torch.sin(math.pi / 2 * position)
-    paired = 1 + tilt.clamp(-1, 1) if weighting == "ramp" else 1.0
+    tilt = tilt.clamp(-1, 1)
+    paired = 1 + (tilt - mirror(tilt, ndim)) / 2 if weighting == "ramp" else 1.0
     weights = torch.where(mirror(mask, ndim) > 0, paired, 2.0)
     phase = torch.sgn(ifft(window * y, ndim))
     image = phase * (phase.conj() * ifft(weights * mask * y, ndim)).real

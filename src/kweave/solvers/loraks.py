@@ -21,7 +21,7 @@ Excess = Callable[[Loraks, Tensor], tuple[float, Tensor]]
 # one to the next, and the most weight that the penalties have meanwhile.
 _CUTS = (0.2, 0.1, 0.06, 0.045)
 _STAGE = 8
-_GENTLE = 0.03
+_GENTLE = 0.3
 
 
 def _low_rank(problem: Problem) -> str | None:

@@ -80,14 +80,18 @@ class _InnerSolve:
         self.weight = sum(penalty.weight for penalty in penalties)
         self.ndim, self.inner_iter = penalties[0].lifting.grid.ndim, inner_iter
         self.backprojection = problem.backprojection
-        self.rest = Problem(problem.A, problem.y, problem.terms)
+        # Low rank alone does not hold a pixel that no coil sees, so such pixels stay as they are.
+        self.free = True if problem.terms else problem.backprojection != 0
+        terms = [r for r in problem.regularizers if isinstance(r, Term)]
+        self.rest = Problem(problem.A, problem.y, terms)
         distance = Term(self.weight, Identity(problem.shape), Quadratic())
-        self.inner = Problem(problem.A, problem.y, [*problem.terms, distance])
+        self.inner = Problem(problem.A, problem.y, [*terms, distance])
         self.inner.first_image = problem.first_image
         self.splitting: Iterator[Tensor] | None = None
 
     def __call__(self, kspace: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
-        start, slope = ifft(kspace, self.ndim), ifft(gradient, self.ndim)
+        start = self.rest.masked(ifft(kspace, self.ndim))
+        slope = self.rest.masked(self.free * ifft(gradient, self.ndim))
 
         def value(x: Tensor) -> float:
             stride = x - start
@@ -98,7 +102,7 @@ class _InnerSolve:
             *_, x = islice(conjugate_gradients(self.inner.hessian, b, start), self.inner_iter)
             return fft(x, self.ndim), value(x)
         # One ADMM runs through all steps, so that its duals carry over.
-        self.splitting = self.splitting or admm(self.inner, start, inner_iter=self.inner_iter)
+        self.splitting = self.splitting or admm(self.inner, start)
         ceiling = self.rest.cost(start)
         for x in islice(self.splitting, _ROUNDS):
             if (reached := value(x)) <= ceiling:

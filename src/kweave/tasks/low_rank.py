@@ -1,10 +1,13 @@
 """The LORAKS options of ``regularizer``, whose regime depends on the rest of the job."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Annotated
 
-from pydantic import NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from kweave.errors import InputError
+from kweave.io.result import Result
 from kweave.operators.liftings import CMatrix, GMatrix, Lifting, SMatrix
 from kweave.regularizers.loraks import Loraks
 from kweave.solvers.loraks_steps import sampling_mask
@@ -25,7 +28,7 @@ def _component(matrix: type[Lifting]) -> Callable[..., Loraks]:
         model: Model,
         *,
         radius: PositiveInt,
-        rank: PositiveInt | None,
+        rank: PositiveInt | Annotated[float, Field(gt=0, lt=1)] | None,
         weight: NonNegativeFloat | None,
     ) -> Loraks:
         return _penalty(job, model, matrix(model.grid, radius, job.device), rank, weight)
@@ -37,10 +40,16 @@ loraks_c, loraks_g, loraks_s = map(_component, (CMatrix, GMatrix, SMatrix))
 
 
 def _penalty(
-    job: Job, model: Model, lifting: Lifting, rank: int | None, weight: float | None
+    job: Job, model: Model, lifting: Lifting, rank: float | None, weight: float | None
 ) -> Loraks:
     """Keep the measured samples if the model allows it, and no regularizer has a real weight."""
     name = f"loraks_{lifting.letter}"
+    if rank is None:
+        job.afterwards.append(partial(_tell_rank, job, name))
+    else:
+        rank = max(1, round(rank * lifting.columns if rank < 1 else rank))
+    if job.components["solver"].name == "adjoint":  # such a run is for the singular values
+        job.result.info.setdefault("headline", []).append(f"{name}_effective_rank")
     _check_size(f"regularizer.{name}", lifting, rank)
     mask = sampling_mask(model.operator)
     weights = {key: c.settings.get("weight") for key, c in job.regularizers.items()}
@@ -61,6 +70,11 @@ def _penalty(
             f"using regularizer.{name}.weight={weight}."
         )
     return Loraks(weight, lifting, rank)
+
+
+def _tell_rank(job: Job, name: str, result: Result) -> None:
+    if (rank := result.metrics.get(f"{name}_rank")) is not None:
+        job.note(f"chosen from the data: regularizer.{name}.rank={rank:g}.")
 
 
 def _check_size(setting: str, lifting: Lifting, rank: int | None) -> None:

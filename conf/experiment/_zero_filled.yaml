@@ -1,0 +1,4 @@
+# @package _global_
+# Zero filling, as a method of the LORAKS studies.
+defaults:
+  - override /solver: adjoint

@@ -61,6 +61,16 @@ def test_a_trajectory_for_each_frame(scan):
     assert relative_error(result.image, np.stack(truth, 1)) < 0.02
 
 
+def test_a_stack_of_stars_shares_one_planes_trajectory(scan):
+    images, points = coil_images((4, 13, 14), 1), spokes(24, 29)
+    values = np.stack(
+        [samples_of(images, np.insert(points, 0, z / 4, -1))[0] for z in range(-2, 2)]
+    )
+    settings = ("data.axes=zsr", "data.shape=[4,13,14]", "sampling.units=cycles_per_pixel")
+    result = scan(*SHOTS, *settings, "sampling.key=k", y=values, k=points)
+    assert relative_error(result.image, images[0]) < 0.05
+
+
 def test_barts_trajectory(tmp_path, run):
     points = spokes()
     write_cfl(tmp_path / "y", samples_of(IMAGES, points).T[None])

@@ -111,7 +111,7 @@ def choose_array(
         return name
     candidates = preferred or matrices(arrays) or list(arrays)
     if not candidates:
-        raise InputError(f"{path.name} holds no numeric array.")
+        raise InputError(f"{path.name} holds no numeric array. `kweave inspect` says more.")
     if len(candidates) > 1:
         largest = max(candidates, key=lambda name: math.prod(arrays[name].shape))
         raise InputError(

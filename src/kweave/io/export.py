@@ -20,9 +20,10 @@ def nifti_files(
     sizes = [1.0] * 3 if voxel is None else [1e3 * length for length in reversed(voxel)]
     affine = np.diag([*sizes, 1.0])
     affine[:3, 3] = [-size * (n // 2) for size, n in zip(sizes, volume.shape, strict=False)]
+    version = nibabel.Nifti1Image if max(volume.shape) < 2**15 else nibabel.Nifti2Image
     files = {}
     for suffix, values in (("", np.abs(volume)), ("_phase", np.angle(volume))):
-        nifti = nibabel.Nifti1Image(values, affine)
+        nifti = version(values, affine)
         nifti.header.set_xyzt_units("unknown" if voxel is None else "mm")
         files[f"{name}{suffix}.nii.gz"] = gzip.compress(nifti.to_bytes(), 1, mtime=0)
     return files

@@ -152,8 +152,9 @@ def _fetch(
     path: Path, group: str, rows: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
     indices = np.sort(rows["index"])
+    records: dict[int, np.void] = {}
     with open_hdf5(path) as file:
-        table, records = file[group]["data"], {}
+        table = file[group]["data"]
         for block in np.split(indices, range(_BLOCK, len(indices), _BLOCK)):
             records |= dict(zip(block, table[block], strict=True))
     return (_unpack(path, index, records[index]) for index in rows["index"])

@@ -111,18 +111,21 @@ def _of_array(path: Path, name: str, stored: Stored, axes: str, doubted: bool) -
     lengths = {axis: stored.shape[place] for axis, place in places.items()}
     letters = "".join(axis for axis in "zyxsr" if axis in places)
     cartesian = len(letters) > 1 and set(letters) <= set("zyx")
-    if not cartesian and letters not in ("sr", "r"):
+    if not cartesian and letters not in ("zsr", "sr", "r"):
         raise InputError(
             f"data.axes={axes} needs two or three of z, y and x, or else s (shot) and r (readout), "
             "each longer than 1."
         )
     samples = tuple(lengths.get(axis, 1) for axis in (letters if cartesian else "sr"))
+    partitions = lengths["z"] if letters == "zsr" else 1  # of a stack of stars or spirals
+    samples = (partitions * samples[0], *samples[1:])
 
     def read(index: int, frame: int | None) -> list[Frame]:
         picked = {axis: k for axis, k in (("l", index), ("t", frame)) if k is not None}
         parts = {places[axis]: k for axis, k in picked.items() if axis in places}
         rest = "".join(axis for axis in places if axis not in picked)
         array = in_order(stored.load(path, name, parts).squeeze(), rest)[0]
+        array = array.swapaxes(-3, -2) if partitions > 1 else array  # each shot at every height
         array = array.reshape(lengths.get("c", 1), -1, *samples)
         if doubted and cartesian and off_centre(array, len(samples)):
             raise InputError(
@@ -135,7 +138,7 @@ def _of_array(path: Path, name: str, stored: Stored, axes: str, doubted: bool) -
     return Recording(
         "array",
         read,
-        "".join(axis for axis in places if axis not in "lc"),
+        "".join(axis for axis in places if axis not in ("lc" if cartesian else "lcz")),
         coils=lengths.get("c", 1),
         samples=samples,
         slices=lengths.get("l", 1),

@@ -107,12 +107,15 @@ def rehearse(path: Path, parse: Callable[[], Any], effort: int = 1) -> None:
     room = min(available_memory(), 4 * effort * MOST_COMPRESSION * size) + 2e8
     limits = {
         resource.RLIMIT_AS: int(psutil.Process().memory_info().vms + room),
-        resource.RLIMIT_CPU: 3 + effort * size // 2_000_000,
+        resource.RLIMIT_CPU: 3 + math.isqrt(effort * size) // 100,
         resource.RLIMIT_CORE: 0,
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # the child needs no other thread
-        child = os.fork()
+        try:
+            child = os.fork()
+        except OSError:  # no process to spare
+            return
     if child == 0:
         try:
             os.closerange(1, 3)

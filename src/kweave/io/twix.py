@@ -92,7 +92,8 @@ def _measurements(path: Path, file: BinaryIO) -> tuple[bool, list[tuple[int, int
 def _rows(path: Path, file: BinaryIO, multi: bool, start: int, end: int) -> np.ndarray:
     """Walk the blocks. The library's own walk takes a cut-off file for a shorter scan."""
     file.seek(start)
-    offset, rows = start + int.from_bytes(file.read(4), "little"), []
+    offset = start + int.from_bytes(file.read(4), "little")
+    rows: list[tuple[Any, ...]] = []
     while offset + _SMALLEST_BLOCK <= end:
         file.seek(offset)
         block = Mdb(file, multi)
@@ -108,7 +109,7 @@ def _rows(path: Path, file: BinaryIO, multi: bool, start: int, end: int) -> np.n
     raise InputError(f"{path.name} is cut off or damaged after {len(rows)} readouts.")
 
 
-def _row(block: Mdb, offset: int) -> np.void:
+def _row(block: Mdb, offset: int) -> tuple[Any, ...]:
     head, counter, place = block.mdh, block.mdh.Counter, block.mdh.SliceData
     w, x, y, z = place.Quaternion.tolist()
     normal = 2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)
@@ -134,7 +135,7 @@ def _row(block: Mdb, offset: int) -> np.void:
         "reversed": block.is_flag_set("REFLECT"),
         "position": np.dot(normal, (place.SlicePos.Sag, place.SlicePos.Cor, place.SlicePos.Tra)),
     }
-    return np.array(tuple(values.get(name, 0) for name in ROW.names or ()), ROW)[()]
+    return tuple(values.get(name, 0) for name in ROW.names or ())
 
 
 def _fetch(path: Path, multi: bool, rows: np.ndarray) -> Iterator[tuple[np.ndarray, None]]:

@@ -7,6 +7,8 @@ from kweave.io.memory import require_memory
 from kweave.operators.grid import Grid
 from kweave.tasks.job import Job
 
+# Solvers that hold about half the arrays of the default one.
+_FRUGAL = ("adjoint", "cg", "streamed_cg")
 _ON_THE_GRID = (
     "auto",
     "acquired",
@@ -51,7 +53,8 @@ def check_job(
     subject = f"a {dimensions(grid.shape)} image with {coils} coil{'s' * (coils > 1)}"
     if samples is not None and samples > 1:
         subject += f" and {samples:,} samples"
-    values = besides + peak_values(grid, coils, samples, refine)
+    values = peak_values(grid, coils, samples, refine)
+    values = besides + (values // 2 if job.components["solver"].name in _FRUGAL else values)
     require_memory(job.dtype.itemsize * values, subject, advice)
 
 
@@ -63,6 +66,6 @@ def peak_values(grid: Grid, coils: int, samples: int | None, refine: int = 1) ->
     pixels = math.prod(grid.shape)
     drawing = refine**grid.ndim * pixels * (4 * coils + 4)
     if samples is None:
-        return max(drawing, pixels * (7 * coils + 20))
-    kernel = 4 * 2**grid.ndim * math.prod(grid.spatial)  # the Toeplitz form doubles each axis
-    return max(drawing, pixels * (4 * coils + 20) + kernel) + samples * (4 * coils + 4)
+        return max(drawing, pixels * (10 * coils + 40))
+    kernel = 2 * 2**grid.ndim * math.prod(grid.spatial)  # the Toeplitz form doubles each axis
+    return max(drawing, pixels * (7 * coils + 36) + kernel) + samples * (4 * coils + 4)

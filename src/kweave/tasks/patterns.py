@@ -16,6 +16,7 @@ from kweave.operators.grid import Grid
 from kweave.sampling.masks import Acceleration
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import Units, advise_units, fitting_units, to_radians
+from kweave.sampling.views import Views
 from kweave.tasks.acquisition import Lengths
 from kweave.tasks.files import companion
 from kweave.tasks.job import Job
@@ -98,6 +99,11 @@ def trajectory(
 ) -> Pattern:
     if path is None and key is None and scan is not None and scan.shots is not None:
         return acquired(job, scan, units=units)
+    stacked = {"z", "s"} <= set(job.config["data"].get("axes") or "")
+    if scan is not None and stacked and len(shape) == 3:  # the file has one partition's shots
+        level = replace(scan, kspace=scan.kspace[..., :: shape[0], :], grid=Grid.of(shape[1:]))
+        plane = trajectory(job, shape[1:], fov and fov[1:], level, path=path, key=key, units=units)
+        return replace(Views.stack(shape, plane.samples).pattern(), dwell=plane.dwell)
     stated = read_trajectory(companion(job, "sampling", path, key), key, len(shape))
     if stated.note is not None:
         job.note(stated.note)

@@ -44,7 +44,8 @@ class Stack:
         """Reconstruct each slice, and leave their stack in the job's result."""
         result, count = job.result, len(self.indices)
         stacks: dict[str, np.ndarray] = {}
-        metrics, done = defaultdict(list), []
+        metrics = defaultdict(list)
+        done: list[tuple[int, ...]] = []
         try:
             with job.progress("slices", count) as bar:
                 for place, index in enumerate(self.indices):

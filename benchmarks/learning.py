@@ -90,10 +90,10 @@ def distance(found, expected):
 
 def main():
     cases = [
-        ("kweave, implicit", "implicit", ITERATIONS, 5),
-        ("kweave, implicit", "implicit", 200, 5),
-        ("MIRTorch, unrolled", "mirtorch", ITERATIONS, 4),
-        ("autograd through interpolation", "interpolating", ITERATIONS, 2),
+        ("kweave, implicit", "implicit", ITERATIONS, 3),
+        ("kweave, implicit", "implicit", 200, 2),
+        ("MIRTorch, unrolled", "mirtorch", ITERATIONS, 3),
+        ("autograd through interpolation", "interpolating", ITERATIONS, 1),
     ]
     small, rows, ours = setting(*SMALL), [], None
     expected = gradient("implicit", *small, CONVERGING)[0]

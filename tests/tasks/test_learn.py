@@ -113,6 +113,8 @@ def test_checkpoints_of_other_runs_are_refused_and_kept(run, tmp_path):
     content = file.read_bytes()
     with pytest.raises(InputError, match=r"task\.rate was 0\.1, and is 0\.2"):
         run(*here, "task.rate=0.2")
+    with pytest.raises(InputError, match="regularizer was tikhonov"):
+        run(*here, "regularizer=smoothness")
     with pytest.raises(InputError, match="already taken 2 steps"):
         run(*here, "task.steps=1")
     assert file.read_bytes() == content

@@ -50,6 +50,7 @@ class NUFFT(Operator):
         super().__init__(shape, self.trajectory.shape[:-1])
         _check(self.in_shape, self.trajectory, tolerance)
         self.tolerance, self.backend = tolerance, backend
+        self._constant: NUFFT | None
         self._plan()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -133,7 +134,7 @@ class NUFFT(Operator):
         self._transform: Backend = choose_backend(
             self.backend, self.in_shape, self._points, self.tolerance
         )
-        self._constant: NUFFT | None = None
+        self._constant = None
 
     def _follow(self) -> None:
         """Plan again if an optimizer has moved the trajectory in place."""

@@ -27,8 +27,18 @@ from kweave.tasks.learn_methods import chosen_method, paper_method
 from kweave.tasks.learn_scoring import Bench
 from kweave.tasks.learn_settings import Plan
 
-# The stages of a reconstruction that the simulation of training leaves out.
-_ABSENT = ("support", "basis", "motion", "gating", "binning", "delays")
+# The parts of a reconstruction that training leaves out.
+_ABSENT = (
+    "support",
+    "basis",
+    "motion",
+    "gating",
+    "binning",
+    "delays",
+    "lesion",
+    "kinetics",
+    "race",
+)
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,7 @@ def _learn(job: Job, plan: Plan, ranks: Team) -> None:
 def _refuse_unused(job: Job) -> None:
     for group in _ABSENT:
         if (name := job.components[group].name) != "none":
-            raise InputError(f"task=learn does not model {group}={name}: leave {group} at none.")
+            raise InputError(f"task=learn does not use {group}={name}: leave {group} at none.")
     if not job.components["field"].settings.get("correct", True):
         raise InputError("task=learn reconstructs with the field map: drop field.correct=false.")
     if job.settings.simulation.refine != 1:

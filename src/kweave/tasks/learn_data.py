@@ -137,7 +137,7 @@ def _folder(job: Job, sets: Sets, reader: Reader, folder: Path, files: list[Path
             )
 
     def source(own: Sequence[Path], rng: np.random.Generator) -> Sample:
-        file = own[rng.integers(len(own))]
+        file = own[int(rng.integers(len(own)))]
         return reader.sample(file, int(rng.choice(reader.slices(file))), rng)
 
     sources = {

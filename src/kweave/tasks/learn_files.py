@@ -1,9 +1,11 @@
 """Training images from files: slices or volumes of images, of BrainWeb, or of full scans."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -102,18 +104,21 @@ class Reader:
             return self._calibrated(file, index)
         image = self._contents(file).read(index)
         if is_labelled(image):
-            image = spin_echo(image, self.contrasts[rng.integers(len(self.contrasts))])
+            image = spin_echo(image, self.contrasts[int(rng.integers(len(self.contrasts)))])
         return resample(resize(image, self._padded(image.shape)), self.shape), None
 
     def _open(self, file: Path | None) -> _Contents:
         path = None if file is None else str(file)
-        settings = self.data.settings | {"path": path, "shape": None, "fov": None}
+        settings: dict[str, Any] = self.data.settings | {"path": path, "shape": None, "fov": None}
+        job = copy(self.job)
+        if self._slices:  # the first file's notes stand for those of thousands
+            vars(job)["note"] = lambda message: None
         if self.data.name == "brainweb":
-            volume = brainweb_volume(self.job, path, *(settings[k] for k in ("url", "key", "axes")))
+            volume = brainweb_volume(job, path, *(settings[k] for k in ("url", "key", "axes")))
             return self._cut(
                 file, volume, tuple(0.217 * n / max(volume.shape) for n in volume.shape)
             )
-        source = replace(self.data, settings=settings).build(job=self.job)
+        source = replace(self.data, settings=settings).build(job=job)
         if isinstance(source, Stack):
             return self._stacked(file, source)
         if self.scans:

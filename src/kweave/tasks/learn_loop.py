@@ -1,6 +1,5 @@
 """The training loop: validation, logging, checkpoints and resuming."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -49,10 +48,10 @@ class Training:
         self.name = f"checkpoint_{side}.npz" if side else "checkpoint.npz"
         self.identity = {
             **{k: str(v) for k, v in _flat(job.config) if not k.startswith(_FREE)},
-            "the training data": bench.sets.fingerprint,
+            "regularizer": " + ".join(job.regularizers) or "none",
+            "the fingerprint of the data": bench.sets.fingerprint,
         }
-        # A side run starts from a learned trajectory, which a longer main run may have replaced.
-        self.start = hashlib.sha256(trainer.start.float().numpy(force=True).tobytes()).hexdigest()
+        self.start = trainer.start.numpy(force=True)
 
     def run(self) -> Progress:
         """Return how it ended, with the trainer's network set to its best weights."""
@@ -122,7 +121,9 @@ class Training:
             for part in ("state", "best")
             for name, value in getattr(progress, part).items()
         }
-        content = pack({"identity": self.identity, "start": self.start, "progress": facts}, arrays)
+        content = pack(
+            {"identity": self.identity, "progress": facts}, arrays | {"start": self.start}
+        )
         write_atomically(folder / self.name, content)
 
     def _resume(self) -> Progress | None:
@@ -133,7 +134,7 @@ class Training:
         label = str(path or self.name)
         facts, arrays = unpack(content, label)
         try:
-            if not self._continues(facts, label):
+            if not self._continues(facts, arrays["start"], label):
                 return None
             tensors = {k: torch.from_numpy(np.array(v)) for k, v in arrays.items()}
             best = {k: v.to(self.job.device) for k, v in within(tensors, "best").items()}
@@ -150,14 +151,17 @@ class Training:
         self.job.note(f"resuming from step {progress.step} of {label}.")
         return progress
 
-    def _continues(self, facts: Mapping[str, Any], label: str) -> bool:
-        """Tell whether a checkpoint is of this run. Another run's is refused, not overwritten."""
+    def _continues(self, facts: Mapping[str, Any], start: np.ndarray, label: str) -> bool:
+        """Tell whether a checkpoint is of this run. Another run's is refused, not overwritten.
+
+        A side run begins anew instead, since a longer main run replaces its trajectory.
+        """
         changes = [
             f"{key} was {old}, and is {new}"
             for key, new in self.identity.items()
             if (old := facts["identity"].get(key, new)) != new
         ]
-        if facts["start"] != self.start:
+        if start.shape != self.start.shape or not np.allclose(start, self.start, 0, 1e-5):
             changes.append("the starting trajectory differs")
         if changes and not self.side:
             raise InputError(

@@ -53,6 +53,8 @@ def chosen_method(job: Job, plan: Plan, grid: Grid) -> nn.Module:
     assert component.factory is not None
     if reason := objection(component.factory, problem):
         raise InputError(f"solver={name} {reason}.")
+    if component.settings.get("precondition"):
+        raise InputError("a preconditioner gives no gradient: drop solver.precondition.")
     implicit = name == "cg" and plan.gradient == "implicit"
     solver = None if implicit else partial(component.factory, **component.settings)
     iterations = stopping.max_iter or _ITERATIONS[name]

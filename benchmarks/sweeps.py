@@ -8,6 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 from harness import process, table
 
@@ -27,6 +28,16 @@ def sweep(folder, *overrides):
     assert child.returncode == 0
     with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
         return seconds, list(csv.DictReader(file)), memory
+
+
+def multiply(source, target):
+    """Make 500 runs of 100, each with its own noisy image of 256 x 256."""
+    rng = np.random.default_rng(0)
+    for n in range(5):
+        shutil.copytree(source, target / str(n))
+    for path in [*target.glob("*/*/image.npy"), *target.glob("*/*/reference.npy")]:
+        noise = 0.01 * rng.standard_normal((256, 256), np.float32) * (path.stem == "image")
+        np.save(path, np.load(path).repeat(4, 0).repeat(4, 1) + noise)
 
 
 def main(scratch):
@@ -52,8 +63,7 @@ def main(scratch):
         gap = max(abs(float(a["nrmse"]) / float(b["nrmse"]) - 1) for a, b in pairs)
         assert gap < 1e-5
         figures += [["joblib: wall time, s", seconds], ["joblib: largest change in NRMSE", gap]]
-    for n in range(5):
-        shutil.copytree(scratch / "serial", scratch / "many" / str(n))
+    multiply(scratch / "serial", scratch / "many")
     seconds, _, _ = process([*KWEAVE, "report", scratch / "many"])
     size = (scratch / "many/index.html").stat().st_size / 1e6
     figures += [["dashboard of 500 runs: to build, s", seconds], ["its size, MB", size]]

@@ -5,7 +5,7 @@ defaults:
   - override regularizer: wavelet
   - _self_
 
-_takes: about 30 s
+_takes: about 20 s
 _small: ["data.shape=[32,32]", solver.max_iter=4, sampling=poisson]
 
 solver:

@@ -6,7 +6,7 @@ defaults:
   - override regularizer: tv
   - _self_
 
-_takes: about 1 min
+_takes: about 40 s
 _small: ["data.shape=[32,32]", solver.max_iter=4, "sampling.acceleration=2,3", "strength=1,4", seed=0]
 
 data:
@@ -17,5 +17,5 @@ hydra:
   sweeper:
     params:
       sampling.acceleration: 2,4,6,8
-      strength: 0.0625,0.25,1,4,16
+      strength: 0.03,0.1,0.3,1,3
       seed: 0,1,2

@@ -31,6 +31,7 @@ def test_yaml_saved_on_windows(cli, tmp_path, encoding):
         (MINE.format(r'"scans\new.npy"').encode(), "single quotes"),
         (MINE.format(r'"C:\Users\me.npy"').encode(), "single quotes"),
         (b"data:\n\tpath: a\n", "indent with spaces"),
+        (b"defaults: [config, _self_]\ndata:\n", "nothing under it"),
         (b"7", "key: value"),
         (b"seed: 1\n", "defaults: [config, _self_]"),
     ],

@@ -96,6 +96,8 @@ def primary(name: str) -> Option:
     for folder in folders():
         if (folder / file).is_file():
             return Option("", name, folder / file)
+    if Path(name).suffix.lower() in (".yaml", ".yml") and Path(name).suffix != ".yaml":
+        raise InputError(f"Hydra reads only files that end in .yaml. Rename {name}.")
     known = [*studies(), *(path.stem for folder in user_folders for path in _files(folder))]
     raise InputError(
         f"there is no study {name}.{suggest(name, known)}\nChoose from: {', '.join(known)}."

@@ -25,6 +25,8 @@ _logger = logging.getLogger("kweave")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. ``KWEAVE_DEBUG=1`` shows tracebacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     leads = os.environ.get("RANK", "0") == "0"
     try:
         with ExitStack() as stack:

@@ -102,8 +102,7 @@ def compose(overrides: Sequence[str], name: str = "config", sweep: bool = False)
         raise InputError(f"{primary.path} needs the first line `defaults: [config, _self_]`.")
     check_options(overrides)
     # Hydra takes null for a group in a file, but on the command line only an empty list.
-    nothing = {f"{group}=null": f"{group}=[]" for group in catalog.groups()}
-    overrides = [nothing.get(override, override) for override in overrides]
+    overrides = ["experiment=[]" if o == "experiment=null" else o for o in overrides]
     mode = RunMode.MULTIRUN if sweep else RunMode.RUN
     loader = create_hydra().config_loader
     with explained():
@@ -123,6 +122,8 @@ def plain(config: DictConfig, resolve: bool = True) -> dict[str, Any]:
         keys = [str(key) for key in config if key not in ("hydra", *STUDY_KEYS)]
         job = OmegaConf.masked_copy(config, keys)
         values: Any = OmegaConf.to_container(job, resolve=resolve, throw_on_missing=resolve)
+    if empty := [key for key, value in values.items() if value is None and catalog.options(key)]:
+        raise InputError(f"`{empty[0]}:` has nothing under it in a config file. Remove that line.")
     return dict(values)
 
 

@@ -46,7 +46,7 @@ def check_options(overrides: Sequence[str]) -> None:
         if key in groups and re.fullmatch(r"[\w\[\], -]+", value):
             for name in re.findall(r"[\w-]+", value):
                 exists = any((f / key / f"{name}.yaml").is_file() for f in catalog.folders())
-                if name != "null" and not exists:
+                if not exists and (key, name) != ("experiment", "null"):
                     catalog.option(key, name)
 
 

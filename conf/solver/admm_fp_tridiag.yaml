@@ -8,5 +8,5 @@ form: parallel        # al, admm or parallel: how the copies of the image are ti
 balance: null         # share of the data on the last axis's copy, from 0 to 1; null is even
 wavelet_balance: 1.0  # share of the wavelet term on that copy, from 0 to 1
 threshold: 0.02       # of the shrinkage, as a share of the first image's peak
-data_condition: null  # condition number of the Hessian of the coil images; null is 24, or 2 to inpaint
+data_condition: 24    # condition number of the Hessian of the coil images
 condition: 12         # condition number of each tridiagonal Hessian

@@ -103,7 +103,7 @@ class UndecimatedHaar(Operator):
     def forward(self, x: Tensor) -> Tensor:
         details = []
         for level in range(self.levels):
-            bands = [x / 2 ** len(self.axes)]
+            bands = [x * 0.5 ** len(self.axes)]
             for axis in self.axes:
                 pairs = ((band, band.roll(-(2**level), axis)) for band in bands)
                 bands = [half for a, b in pairs for half in (a + b, a - b)]
@@ -119,7 +119,7 @@ class UndecimatedHaar(Operator):
             for axis in reversed(self.axes):
                 pairs = zip(bands[::2], bands[1::2], strict=True)
                 bands = [(a + b).add_((a - b).roll(2**level, axis)) for a, b in pairs]
-            x = bands[0] / 2 ** len(self.axes)
+            x = bands[0] * 0.5 ** len(self.axes)
         return x
 
     @property

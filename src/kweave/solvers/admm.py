@@ -18,16 +18,20 @@ from kweave.solvers.majorizers import (
     circulant_majorizer,
     circulant_norm,
     diagonal_majorizer,
+    evenly_seen,
     sensitivity,
 )
 from kweave.solvers.problem import Problem
 from kweave.solvers.splits import DataSplit, TermSplit, balanced_penalty, peak
+from kweave.solvers.unseen import Unseen
 
 Relaxation = Annotated[float, Field(gt=0, lt=2)]
 
 # The iterations after which penalties adapt. They are finitely many, so convergence still holds.
 _CHECKPOINTS = frozenset(3 * 2**k for k in range(8))
 _FIRST_DATA_PENALTY = 0.2
+# By this iteration the background has shed its aliasing, and can be extended past the maps.
+_SETTLED = 6
 
 
 def admm(
@@ -42,14 +46,12 @@ def admm(
     An iteration applies A′A once, and solves for x in one pair of transforms.
     """
     if problem.quadratic:
-        yield from cg(problem, x)
-    profile = sensitivity(problem)
-    seen = profile[profile > 0]
+        yield from cg(problem, x, precondition=bool(problem.terms) and problem.A.norm_bound is None)
     differences = any(isinstance(term.transform, Differences) for term in problem.terms)
     metric: _Diagonal | _Spectral | _Circulant
     if problem.A.norm_bound is None:
         metric = _Circulant(problem)
-    elif differences and seen.numel() and seen.mean() > seen.max() / 2:
+    elif differences and evenly_seen(problem):
         metric = _Spectral(problem)
     else:
         metric = _Diagonal(problem)
@@ -113,6 +115,7 @@ def _primal_dual(
     splits, rebalance = _term_splits(problem, penalty)
     solve = metric.inverse(data.penalty, [split.penalty for split in splits])
     relaxed = lookahead = x
+    unseen = Unseen.of(problem)
     for iteration in count(1):
         rate = relaxation if iteration > 1 else 1.0
         pull = sum(split.force(lookahead, rate) for split in splits)
@@ -132,7 +135,9 @@ def _primal_dual(
         relaxed, stride = torch.add(relaxed, x - relaxed, alpha=rate), solve(force)
         x = relaxed - stride
         lookahead = x - stride
-        yield x
+        if unseen and iteration == _SETTLED:
+            x, relaxed, lookahead, anchor = unseen.restart([x, relaxed, lookahead, anchor], splits)
+        yield unseen.calm(x) if unseen else x
 
 
 def _term_splits(

@@ -17,9 +17,6 @@ from kweave.solvers.problem import Problem
 
 LinearMap = Callable[[Tensor], Tensor]
 
-# The share of the frequencies that the circulant's floor covers.
-_FLOOR = 0.3
-
 
 def sensitivity(problem: Problem) -> Tensor:
     """Return how strongly each pixel is seen, as far as the innermost stages tell."""
@@ -29,6 +26,12 @@ def sensitivity(problem: Problem) -> Tensor:
     elif isinstance(stage, Pixels):
         profile = profile * stage.weights
     return problem.masked(profile).detach().to(problem.y.real.dtype)
+
+
+def evenly_seen(problem: Problem) -> bool:
+    """Tell whether one step size suits all the pixels that are seen at all."""
+    profile = sensitivity(problem)
+    return bool(2 * profile.sum() >= profile.max() * profile.count_nonzero())
 
 
 def diagonal_majorizer(problem: Problem) -> Tensor:
@@ -46,7 +49,7 @@ def circulant_fit(problem: Problem) -> Tensor:
 
     The point-spread function at the middle of the object holds the coils' blur of k-space. A
     triangular window keeps its spectrum from ringing (Chan 1988). The highest of all frames is
-    taken, and the gaps between the shots are filled to a floor.
+    taken, and the gaps between the shots are filled up to the median.
     """
     shape = _spatial_shape(problem.A)
     axes = tuple(range(-len(shape), 0))
@@ -62,7 +65,7 @@ def circulant_fit(problem: Problem) -> Tensor:
         spread = problem.A.gram(impulse).roll([-i for i in place], axes)
     spectra = torch.fft.fftn(spread * torch.fft.ifftshift(window), dim=axes).real
     spectrum = spectra.reshape(-1, *shape).amax(0)
-    floor = float(spectrum.flatten().kthvalue(1 + int(_FLOOR * spectrum.numel())).values)
+    floor = float(spectrum.median())
     return spectrum.clamp_min(max(floor, 1e-3 * float(spectrum.max())) or 1.0)
 
 

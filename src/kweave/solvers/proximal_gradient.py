@@ -10,7 +10,7 @@ from torch import Tensor
 from kweave.operators.linalg import inner
 from kweave.solvers.majorizers import circulant_majorizer
 from kweave.solvers.problem import Problem
-from kweave.solvers.prox import CirculantProx, Prox
+from kweave.solvers.prox import Prox
 
 
 def fista(
@@ -29,8 +29,8 @@ def circulant_fista(
     The dense centre of a non-Cartesian trajectory then no longer limits the step elsewhere.
     """
     spectrum = circulant_majorizer(problem) + problem.smooth_curvature
-    prox = CirculantProx(problem, spectrum, inner_iter)
-    yield from _accelerate(lambda v: prox(v - prox.inverse(problem.gradient(v))), x, restart)
+    prox = Prox(problem, inner_iter, spectrum)
+    yield from _accelerate(lambda v: prox(v - prox.inverse(problem.gradient(v)), 1.0), x, restart)
 
 
 def mfista(

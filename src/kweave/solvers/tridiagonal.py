@@ -17,7 +17,6 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from kweave.operators.differences import Differences
-from kweave.operators.masks import Pixels
 from kweave.regularizers.term import Term
 from kweave.solvers.banded import BandedSolver
 from kweave.solvers.majorizers import LinearMap, diagonal_majorizer
@@ -51,7 +50,7 @@ def tridiagonal(
     balance: Share | None = None,
     wavelet_balance: Share = 1.0,
     threshold: PositiveFloat = 0.02,
-    data_condition: Condition | None = None,
+    data_condition: Condition = 24.0,
     condition: Condition = 12.0,
 ) -> Iterator[Tensor]:
     """AL-tridiag, ADMM-tridiag or ADMM-FP-tridiag, for any number of axes.
@@ -59,8 +58,6 @@ def tridiagonal(
     The copy along the last axis has the share `balance` of the data, and `wavelet_balance` of each
     unitary term. The other copies divide the rest.
     """
-    if data_condition is None:  # at 2, the split of a diagonal model is its exact gradient
-        data_condition = 2.0 if isinstance(problem.A.factors[0], Pixels) else 24.0
     energy, mu = diagonal_majorizer(problem), 1 / (data_condition - 1)
     terms, scale = _terms_by_axis(problem, wavelet_balance), peak(problem)
     shares = _shares(len(terms), balance)

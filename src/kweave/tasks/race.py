@@ -15,6 +15,9 @@ from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import objection
 from kweave.tasks.job import Job
 
+# The jobs of a sweep over solvers share one minimizer.
+_latest: dict[str, Tensor] = {}
+
 
 @dataclass
 class Race:
@@ -34,10 +37,16 @@ class Race:
     @cached_property
     def minimizer(self) -> Tensor:
         """Found after the solver's first step, so that the solver pays for its own set-up."""
-        solution = solve(self.problem, admm, self.problem.first_image, max_iter=self.iterations)
-        if solution.interrupted:
-            raise KeyboardInterrupt
-        return self.problem.masked(solution.x)
+        problem = self.problem
+        settings = {key: node for key, node in self.job.config.items() if key != "solver"}
+        key = repr([settings, self.job.result.inputs, norm(problem.y)])
+        if key not in _latest:
+            solution = solve(problem, admm, problem.first_image, max_iter=self.iterations)
+            if solution.interrupted:
+                raise KeyboardInterrupt
+            _latest.clear()
+            _latest[key] = problem.masked(solution.x)
+        return _latest[key]
 
     def __call__(self, x: Tensor, row: dict[str, float]) -> None:
         self._first_seconds = self._first_seconds or row["seconds"]

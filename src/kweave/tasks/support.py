@@ -13,8 +13,10 @@ from kweave.calibration.support import outline
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays import read_array
 from kweave.io.axes import in_order, label_axes
+from kweave.io.result import Result
 from kweave.operators.base import Shape
 from kweave.operators.masks import Support
+from kweave.reporting.metrics import nrmse
 from kweave.sampling.masks import Acceleration
 from kweave.sampling.pixels import PixelPattern, random_pixels
 from kweave.solvers.problem import Problem
@@ -66,9 +68,19 @@ def pixels(
             "sampling=pixels has no k-space, so it takes no scan, field map or simulation.refine. "
             "Use data=image."
         )
+    job.afterwards.append(_measure_border)
     if path is None and key is None:
         return random_pixels(shape, rng, acceleration)
     return PixelPattern(shape, _read_mask(job, "sampling", shape, path, key, None))
+
+
+def _measure_border(result: Result) -> None:
+    """Add the error in the outermost rows and columns, where periodic differences do harm."""
+    if result.reference is not None:
+        border = np.ones(result.image.shape, bool)
+        border[..., 1:-1, 1:-1] = False
+        if result.reference[border].any():
+            result.metrics["nrmse_border"] = nrmse(result.image[border], result.reference[border])
 
 
 def _within(job: Job, model: Model, mask: Tensor) -> Model:

@@ -1,0 +1,58 @@
+"""Pixels that no coil sees, such as those outside cropped maps."""
+
+import torch
+from torch import Tensor
+
+from kweave.operators.coils import Coils
+from kweave.operators.differences import Differences
+from kweave.solvers.majorizers import cosine_filter
+from kweave.solvers.problem import Problem
+from kweave.solvers.splits import TermSplit
+
+
+class Unseen:
+    """Helps a primal-dual method where only differences hold the image.
+
+    There the iteration is a wave equation without friction. News of the border spreads by less
+    than a pixel an iteration, and the pixels then swing about their limit for a long time.
+    """
+
+    def __init__(self, seen: Tensor) -> None:
+        self.seen = seen
+        self.mean: Tensor | None = None
+        self.count = 0
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Unseen | None":
+        """Return the helper if the problem has such pixels."""
+        coils = problem.A.factors[-1]
+        if not isinstance(coils, Coils) or coils.energy.all():
+            return None
+        spatial = [
+            any(any(offset[-coils.energy.ndim :]) for offset in term.transform.offsets)
+            for term in problem.terms
+            if isinstance(term.transform, Differences)
+        ]
+        return cls(coils.energy > 0) if any(spatial) else None
+
+    def restart(self, points: list[Tensor], splits: list[TermSplit]) -> list[Tensor]:
+        """Give all points the smooth extension of the first one's border, and rest the duals."""
+        C = Differences(self.seen.shape)
+        border = self.seen & (C.gram(1.0 * self.seen) != 0)
+        reach = max(self.seen.shape) / 20
+        gains = (1 + reach**2 * C.spectrum(cosine=True).to(points[0].real)) ** -2
+        weights = cosine_filter(gains, border.to(points[0].dtype)).real
+        extension = cosine_filter(gains, border * points[0]) / (weights + 1e-4 * weights.max())
+        for split in splits:
+            if isinstance(split.term.transform, Differences) and split.dual is not None:
+                split.dual = self.seen * split.dual
+        self.mean, self.count = extension, 1
+        return [torch.where(self.seen, point, extension) for point in points]
+
+    def calm(self, x: Tensor) -> Tensor:
+        """Return x with these pixels averaged since the restart, which has the same limit."""
+        if self.mean is None:
+            return x
+        self.count += 1
+        self.mean = torch.add(self.mean, x - self.mean, alpha=3 / (self.count + 2))
+        return torch.where(self.seen, x, self.mean)

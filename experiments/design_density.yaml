@@ -7,7 +7,7 @@ defaults:
   - override sampling: tsp
   - _self_
 
-_takes: about 1 min
+_takes: about 40 s
 _small: [sampling.cities=20, sampling.tours=2, task.speed=1.0]
 
 data:

@@ -5,7 +5,7 @@ defaults:
   - override sampling: density_spiral
   - _self_
 
-_takes: about 30 s
+_takes: about 15 s
 _small: ["data.shape=[32,32]", solver.max_iter=3, task.speed=0.5]
 
 data:

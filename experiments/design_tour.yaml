@@ -1,5 +1,5 @@
 # Chauffert et al. 2014, fig. 6: a travelling-salesman tour, followed exactly or projected at 50 %
-# of the top speed. The paper gives no number of cities: 1,100 make a tour as long as its own.
+# of the top speed. The paper does not give its cities: ours are chosen to match its two times.
 defaults:
   - config
   - override task: design
@@ -16,7 +16,9 @@ data:
   shape: [240, 240]
   fov: 0.2
 sampling:
-  cities: 1100
+  cities: 450
+density:
+  power: 1.0
 task:
   speed: 0.5
 

@@ -2,23 +2,13 @@
 # From k-space undersampled 60 times to maps of Ktrans, kep and ve, for a lesion of moderate
 # enhancement: 96 subframes in 32 quadratic splines (Le 2017, table 5.2).
 defaults:
-  - override /kinetics: tofts
-  - override /lesion: moderate
-  - override /sampling: subframes
+  - dce_sharing
   - override /basis: spline
   - override /regularizer: [joint_tv, activity]
   - override /solver: spline_al
 
-monitor: false
-data:
-  shape: [156, 212]
-  fov: [0.18, 0.245]
-sampling:
-  acceleration: 60
 basis:
   offset: -0.4
-noise:
-  snr_db: 20
 regularizer:
   joint_tv: {weight: 7.0e-4, limit: 0.2, diagonal: true}
   activity: {weight: 0.1, limit: 0.3}

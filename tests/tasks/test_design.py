@@ -104,5 +104,10 @@ def test_bad_settings_are_explained(run, overrides, message):
 def test_a_reconstruction_needs_the_curve_inside_its_grid(run, curve):
     with pytest.raises(InputError, match=r"set data\.shape"):
         run(*curve[1], "task.reconstruct=true")
-    with pytest.raises(InputError, match="allows at most"):
+    with pytest.raises(InputError, match=r"set data\.shape=\[3\d\d,"):
         run(*curve[1], "task.reconstruct=true", "data.shape=[8,8,8]")
+
+
+def test_a_curve_is_brought_inside_on_request(run, curve):
+    result = run(*curve[1], "task.inside=true", "data.shape=[305,305,305]")
+    assert np.abs(result.arrays["trajectory"]).max() == pytest.approx(305 / 0.44)

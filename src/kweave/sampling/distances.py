@@ -43,15 +43,23 @@ def total_variation(first: np.ndarray, second: np.ndarray) -> float:
 def deviation(points: np.ndarray, path: np.ndarray) -> float:
     """Return how far the furthest of (point, axis) is from a polygon of (vertex, axis)."""
     length = arc_length(path)
-    # With edges cut short, the nearest one begins at one of the nearest vertices.
     cuts = np.union1d(length, np.linspace(0, length[-1], 4 * len(points)))
     vertices = np.stack([np.interp(cuts, length, coordinate) for coordinate in path.T], -1)
     edges = np.diff(vertices, axis=0, append=vertices[-1:])
+
+    def to_edges(points: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        offset, edge = points[..., None, :] - vertices[chosen], edges[chosen]
+        share = (offset * edge).sum(-1) / np.square(edge).sum(-1).clip(1e-300)
+        return np.linalg.norm(offset - share.clip(0, 1)[..., None] * edge, axis=-1).min(-1)
+
+    # With edges cut short, the nearest one begins at a near vertex, except where many cross.
     near = KDTree(vertices).query(points, range(1, 1 + min(8, len(vertices))))[1]
-    near = np.hstack([near, np.maximum(near[:, :1] - 1, 0)])
-    offset, edges = points[:, None] - vertices[near], edges[near]
-    share = (offset * edges).sum(-1) / np.square(edges).sum(-1).clip(1e-300)
-    return float(np.linalg.norm(offset - share.clip(0, 1)[..., None] * edges, axis=-1).min(1).max())
+    bounds, furthest = to_edges(points, near), 0.0
+    for index in np.argsort(-bounds):
+        if bounds[index] <= furthest + 1e-9 * length[-1]:
+            break
+        furthest = max(furthest, float(to_edges(points[index], slice(None))))
+    return furthest
 
 
 def _clusters(points: np.ndarray) -> np.ndarray:

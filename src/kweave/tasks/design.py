@@ -52,8 +52,8 @@ def design(
     source = job.build("data")
     if not hasattr(source, "draw"):
         raise InputError(
-            "task=design takes its grid from a simulated object, such as data=brain, but "
-            f"data={job.components['data'].name} is none. Set data.shape and data.fov."
+            f"task=design cannot take its grid from data={job.components['data'].name}. "
+            "Use data=brain or data=image, and set data.shape and data.fov."
         )
     if job.components["sampling"].name == "auto":
         settings = job.components["sampling"].settings
@@ -142,9 +142,17 @@ def _from_file(
             f"the curve has {ndim} coordinates, but the image is {dimensions(shape)}: "
             "set data.shape."
         )
-    radians = to_radians(torch.from_numpy(points), units, shape, fov).numpy()
     space = _space(shape, fov)
-    return points if units == "per_meter" else radians * space.edge / math.pi, space
+    if units != "per_meter":
+        radians = to_radians(torch.from_numpy(points), units, shape, fov).numpy()
+        points = radians * space.edge / math.pi
+    elif job.config["task"]["reconstruct"] and (reach > 1.01 * space.edge).any():
+        needed = np.maximum(np.ceil(reach / space.edge * shape), shape).astype(int).tolist()
+        raise InputError(
+            f"the curve reaches {reach.max():.4g}/m, beyond the k-space of the image to "
+            f"reconstruct: set data.shape={str(needed).replace(' ', '')}, or a smaller data.fov."
+        )
+    return points, space
 
 
 def _compare_densities(

@@ -117,20 +117,20 @@ def _fit(
     valid = energy.isfinite()
     inside = (flat if span is None else flat @ span).where(valid[:, None], 0)
     found, amplitudes, residual = variable_projection(inside, columns, nodes)
-    explained = inside.norm(dim=1).square() - residual
-    residual = (energy - explained).clamp_min(0)
+    residual = (residual + energy - inside.norm(dim=1).square()).clamp_min(0)
     flags = torch.full_like(valid, Flag.FITTED, dtype=torch.uint8)
     slowest, highest = nodes[..., 0].min(), nodes.amax((0, 1))
     flags[(found[:, 0] <= slowest) | (found >= highest).any(1)] = Flag.AT_LIMIT
-    # The model must stand three deviations clear of the noise.
-    flags[explained <= 9 * residual / (len(time) - unknowns) + 1e-12 * energy] = Flag.NO_ENHANCEMENT
+    # The model must beat a constant, by three deviations of the noise.
+    gain = energy - flat.sum(1).square() / len(time) - residual
+    flags[gain <= 9 * residual / (len(time) - unknowns) + 1e-12 * energy] = Flag.NO_ENHANCEMENT
     flags[~valid] = Flag.INVALID
     found[flags > Flag.AT_LIMIT] = amplitudes[flags > Flag.AT_LIMIT] = torch.nan
     shape = curves.shape[:-1]
     return (
         found.view(*shape, found.shape[-1]),
         amplitudes.view(*shape, amplitudes.shape[-1]),
-        (residual / len(time)).sqrt().view(shape),
+        (residual / len(time)).sqrt().where(valid, torch.nan).view(shape),
         flags.view(shape),
     )
 

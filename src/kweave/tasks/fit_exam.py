@@ -68,7 +68,7 @@ class Description:
     repetition_time: Annotated[float, Field(gt=0, lt=1)] | None
     flip_angle: FlipAngle | None
     relaxivity: PositiveFloat | None
-    t1: Annotated[float, Field(gt=0, le=10)] | str | None
+    t1: float | str | None
     t1_angles: tuple[FlipAngle, ...] | None
     blood_t1: Annotated[float, Field(gt=0, le=10)]
     m0: str | None
@@ -127,14 +127,13 @@ class Description:
         return replace(exam, sequence=sequence, t1=t1, m0=m0)
 
     def _t1(self, sequence: SpoiledGradientEcho, shape: Shape | None) -> Tensor | float:
-        if not isinstance(self.t1, str):
-            assert self.t1 is not None
-            return self.t1
-        if self.t1_angles is None:
-            t1 = self._map(self.t1, "t1", shape)
-            if (typical := float(t1[t1 > 0].median())) > 10:
-                raise InputError(f"T1 in {self.t1} is about {typical:.0f}, but must be in seconds.")
-            return t1.where(t1 > 0, torch.nan)
+        assert self.t1 is not None
+        if not isinstance(self.t1, str) or self.t1_angles is None:
+            t1 = self._map(self.t1, "t1", shape) if isinstance(self.t1, str) else self.t1
+            typical = float(t1[t1 > 0].median()) if isinstance(t1, Tensor) else t1
+            if not 0 < typical <= 10:
+                raise InputError(f"kinetics.t1 gives about {typical:.4g}, but T1 is in seconds.")
+            return t1.where(t1 > 0, torch.nan) if isinstance(t1, Tensor) else t1
         scans = self._map(self.t1, "t1", shape, len(self.t1_angles)).movedim(0, -1)
         t1, _ = variable_flip_angle(scans, torch.tensor(self.t1_angles), sequence.repetition_time)
         self.job.save(t1=t1.float())

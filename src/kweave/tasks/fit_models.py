@@ -23,7 +23,7 @@ from kweave.tasks.fit_exam import HEMATOCRIT, Description, Fraction
 
 _REASONS = {
     Flag.AT_LIMIT: "reached a limit of kinetics.rates or kinetics.max_delay",
-    Flag.NO_ENHANCEMENT: "did not enhance beyond the noise",
+    Flag.NO_ENHANCEMENT: "fit the model no better than a constant",
     Flag.INVALID: "had no valid concentration",
 }
 

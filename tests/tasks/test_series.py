@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import torch
+from oracles import centred_fft, dft_matrix, relative_error
+
+from kweave.errors import InputError
+from kweave.operators.grid import Grid
+from kweave.sampling.series import golden_angle
+
+SMALL = ["data.shape=[25,30]", "lesion=moderate", "lesion.frames=12"]
+
+
+def test_the_recipe_beats_data_sharing_on_the_lesion(run):
+    small = ["data.shape=[39,52]", "coils.count=3", "sampling.acceleration=24", "noise.snr_db=30"]
+    splines = run("experiment=dce_rapid", *small).metrics
+    shared = run("experiment=dce_sharing", "lesion=rapid", *small).metrics
+    assert splines["ktrans_error"] == pytest.approx(abs(splines["ktrans"] / 2 - 1))
+    assert splines["ktrans_error"] < 0.03 < shared["ktrans_error"]
+    assert splines["kep_error"] < 0.03 < shared["kep_error"]
+
+
+@pytest.mark.parametrize("aif", ["population", "parker"])
+def test_the_truth_follows_the_kinetic_model(run, aif):
+    result = run("task=fit", "data.shape=[25,30]", "lesion=rapid", f"lesion.aif={aif}")
+    assert result.metrics["ktrans_error"] < 1e-4 and result.metrics["kep_error"] < 1e-4
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "basis=rect solver=spline_admm",
+        "basis=spline basis.order=3 sampling=poisson",
+        "basis=spline sampling=golden_angle",
+        "basis=spline sampling=radial",
+        "basis=spline coils=none",
+        "basis=spline support=ellipse",
+        "basis=spline solver=nlcg regularizer=tv regularizer.tv.potential=fair",
+    ],
+)
+def test_a_basis_combines_with_the_other_parts(run, overrides):
+    result = run(*SMALL, "solver.max_iter=15", *overrides.split())
+    assert result.image.shape == (12, 25, 30)
+    assert result.metrics["nrmse"] < 0.25
+    assert result.history[-1]["cost"] < result.history[0]["cost"]
+
+
+def ramp(shape=(11, 14), frames=6):
+    y, x = np.indices(shape)
+    blob = np.exp(-((y - 5) ** 2 + (x - 8) ** 2) / 8 + 0.2j * x)
+    return np.linspace(1, 2, frames)[:, None, None] * blob
+
+
+@pytest.mark.parametrize("time_axis", [True, False])
+def test_a_golden_angle_scan_is_dealt_into_frames(run, tmp_path, time_axis):
+    truth = ramp()
+    spokes = golden_angle(Grid.of((11, 14), t=6), shots=8, samples=28, angle=111.25).trajectory
+    points = spokes.reshape(6, 8, 28, 2)
+    kspace = [
+        dft_matrix((11, 14), k).numpy() @ x.ravel() for k, x in zip(points, truth, strict=True)
+    ]
+    points = points if time_axis else spokes
+    np.savez(tmp_path / "scan", y=np.reshape(kspace, points.shape[:-1]), k=points)
+    result = run(
+        *f"data=kspace data.path={tmp_path}/scan.npz data.key=y data.shape=[11,14]".split(),
+        "sampling=trajectory",
+        "sampling.key=k",
+        "sampling.units=radians",
+        *(["data.axes=tsr"] if time_axis else ["data.axes=sr", "sampling.frames=6"]),
+        "basis=spline",
+        "basis.spacing=1.5",
+        "strength=0.1",
+    )
+    assert relative_error(result.image, truth) < 0.04
+
+
+@pytest.mark.parametrize("basis", ["rect", "none"])
+def test_soft_gating_is_weighted_least_squares(run, tmp_path, basis):
+    kspace, position = centred_fft(ramp(), 2), np.random.default_rng(0).uniform(3, 9, (6, 11))
+    np.savez(tmp_path / "scan", y=kspace, breath=position)
+    result = run(
+        *f"data=kspace data.path={tmp_path}/scan.npz data.key=y data.axes=tyx".split(),
+        *f"gating=soft gating.key=breath basis={basis} regularizer=none precision=double".split(),
+        "solver.tol=0",
+        "solver.max_iter=150",
+    )
+    share = (position - position.min()) / np.ptp(position)
+    squares = np.exp(-6 * (share - 0.1).clip(0)).reshape(2, 3, 11, 1)
+    means = (squares * kspace.reshape(2, 3, 11, 14)).sum(1) / squares.sum(1)
+    expected = means.repeat(3, 0) if basis == "rect" else kspace
+    assert relative_error(centred_fft(result.image, 2), expected) < 1e-5
+
+
+def test_the_slices_of_a_scan_are_fitted_as_one_volume(run, tmp_path):
+    from kweave.kinetics import Input, population, tofts
+
+    time = 5 * (torch.arange(20).double() + 0.5)
+    course = 1 + tofts(time, Input.of(population, 100, 12), torch.tensor([0.2, 0.4]), 1.0).numpy()
+    np.save(tmp_path / "scan", centred_fft(course[..., None, None] * (1 + ramp()[0]), 2))
+    np.save(tmp_path / "labels", np.arange(1, 3)[:, None, None] * np.ones((11, 14)))
+    settings = (
+        f"frame_time=5 arrival=12 aif=population values=enhancement regions={tmp_path}/labels.npy"
+    )
+    result = run(
+        *f"data=kspace data.path={tmp_path}/scan.npy data.axes=ltyx solver=adjoint".split(),
+        "kinetics=tofts",
+        *(f"kinetics.{setting}" for setting in settings.split()),
+    )
+    assert np.allclose(result.arrays["ktrans"], np.reshape([0.2, 0.4], (2, 1, 1)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "override", ["basis=spline", "regularizer=temporal_tv", "kinetics=tofts", "sampling=subframes"]
+)
+def test_a_still_image_is_refused(run, override):
+    with pytest.raises(InputError, match="needs a series"):
+        run("data.shape=[16,16]", override)

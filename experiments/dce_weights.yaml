@@ -4,7 +4,7 @@ defaults:
   - config
   - _self_
 
-_takes: about 2 min
+_takes: about 3 min
 _small:
   - "data.shape=[20,28]"
   - lesion.frames=12

@@ -48,6 +48,7 @@ def read_curves(path: Path, decimal: Decimal | None = None, setting: str | None 
     (_, header), *rows = _table(path, _decode(path, notes))
     if not rows:
         raise InputError(f"{path.name} has a header, but no rows of numbers.")
+    header, rows = _without_remarks(header, rows, notes)
     values = _numbers(path, header, rows, decimal, setting)
     columns: dict[str, np.ndarray] = {}
     for title, column in zip(header, values.T, strict=True):
@@ -103,7 +104,7 @@ def _table(path: Path, text: str) -> list[_Row]:
         for k, (_, cells) in enumerate(rows):
             names = [_name_and_unit(cell)[0] for cell in cells if cell]
             if "time" in names and len(names) > 1:
-                body = [row for row in rows[k + 1 :] if not re.match(r"#(?!N/A)", row[1][0])]
+                body = [row for row in rows[k + 1 :] if not row[1][0].startswith("# ")]
                 return _rectangular(path, [rows[k], *body])
     first = next((line.strip() for line in text.splitlines() if line.strip()), None)
     raise InputError(
@@ -127,6 +128,21 @@ def _rectangular(path: Path, rows: list[_Row]) -> list[_Row]:
                 f"{len(header)}.{hint}"
             )
     return [(line, [cells[k] for k in named]) for line, cells in rows]
+
+
+def _without_remarks(
+    header: list[str], rows: list[_Row], notes: list[str]
+) -> tuple[list[str], list[_Row]]:
+    """Leave out the columns that hold words and not one number."""
+    kept = []
+    for k, title in enumerate(header):
+        cells = [row[k] for _, row in rows if row[k].casefold() not in _MISSING]
+        words = cells and not any(re.match(r"\W*\d", cell) for cell in cells)
+        if words and _name_and_unit(title)[0] not in ("time", *_INPUTS):
+            notes.append(f"the column {title} holds text, and is left out.")
+        else:
+            kept.append(k)
+    return [header[k] for k in kept], [(line, [row[k] for k in kept]) for line, row in rows]
 
 
 def _name_and_unit(title: str) -> tuple[str, str]:

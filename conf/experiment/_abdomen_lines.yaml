@@ -12,4 +12,4 @@ data:
 noise:
   snr_db: 40
 solver:
-  max_iter: 250
+  max_iter: 150

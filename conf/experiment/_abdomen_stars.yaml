@@ -10,7 +10,7 @@ defaults:
 
 monitor: false
 data:
-  shape: [32, 48, 64]
+  shape: [24, 36, 48]
   fov: [0.2, 0.3, 0.4]
   delays: [0.8, 0.3, -0.15]
 sampling:

@@ -17,4 +17,4 @@ binning:
 regularizer:
   temporal_tv: {weight: 2.0e-2}
 solver:
-  max_iter: 30
+  max_iter: 20

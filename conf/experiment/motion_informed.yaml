@@ -8,6 +8,6 @@ defaults:
 registration:
   images: truth
 regularizer:
-  tv: {weight: 2.0e-4, potential: huber, delta: 3.5e-3}
+  tv: {weight: 5.0e-5, potential: huber, delta: 3.5e-3}
   temporal_tv: {weight: 2.0e-3, potential: huber, delta: 3.5e-3}
-  motion_informed: {weight: 1.6e-3, potential: huber, delta: 3.5e-3}
+  motion_informed: {weight: 3.2e-3, potential: huber, delta: 3.5e-3}

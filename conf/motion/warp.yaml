@@ -1,4 +1,5 @@
 # @component kweave.tasks.motion:warp
 # One breathing state is unknown, and the registration's fields warp it into the others.
 name: warp
-reference: 0  # the state that is unknown
+reference: 0       # the state that is unknown
+still_phase: true  # the smooth phase, estimated from the data, stays in place as tissue moves

@@ -42,6 +42,20 @@ def breathing_states(
     return np.where(_rising(trace, level), level, count - level) % count
 
 
+def one_state_a_frame(states: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Give all views of a frame the state at its middle.
+
+    A state that would go unseen takes the frame that spent longest in it, of those that can be
+    spared.
+    """
+    frames = np.arange(frame[-1] + 1)
+    chosen = states[(np.searchsorted(frame, frames) + np.searchsorted(frame, frames, "right")) // 2]
+    for state in np.setdiff1d(states, chosen):
+        if (spare := np.bincount(chosen)[chosen] > 1).any():
+            chosen[np.argmax(spare * (1 + np.bincount(frame, states == state)))] = state
+    return chosen[frame]
+
+
 def neighbour_pairs(count: int, cycle: bool) -> list[tuple[int, int]]:
     """Return each (target, source) of neighbouring states, in both directions."""
     links = [(state, (state + 1) % count) for state in range(count - (not cycle))]

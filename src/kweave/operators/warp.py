@@ -22,6 +22,8 @@ class Warp(Operator):
     ----------
     displacement
         d, as (axis, *shape) in pixels.
+    phase
+        An image whose smooth phase belongs to the scanner. It stays in place as the tissue moves.
 
     Examples
     --------
@@ -29,7 +31,7 @@ class Warp(Operator):
     tensor([1., 4., 6.])
     """
 
-    def __init__(self, displacement: Tensor) -> None:
+    def __init__(self, displacement: Tensor, phase: Tensor | None = None) -> None:
         shape = displacement.shape[1:]
         if len(displacement) != len(shape) or not displacement.is_floating_point():
             raise InputError(
@@ -54,6 +56,11 @@ class Warp(Operator):
         self._weights = torch.stack(
             [torch.as_tensor(math.prod(w for _, w in c)) for c in corners], 1
         )
+        self._turns = as_complex(torch.ones_like(self._weights[:, 0]))
+        if phase is not None:
+            here = phase.sgn().reshape(1, -1)
+            angle = (here * self.batched(here, False).conj()).angle()[0]
+            self._turns = torch.exp(1j * angle).to(self._turns)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._apply(x, transpose=False)
@@ -63,18 +70,20 @@ class Warp(Operator):
 
     def batched(self, rows: Tensor, transpose: bool) -> Tensor:
         """Warp (batch, pixel) values in plain torch, which serves a GPU and autograd."""
-        result = torch.zeros_like(rows)
+        result, turns = torch.zeros_like(rows), self._turns.to(rows)
+        rows = turns.conj() * rows if transpose else rows
         for sources, weights in zip(self._sources.T, self._weights.T.to(rows.real), strict=True):
             if transpose:
                 result = result.index_add(1, sources, weights * rows)
             else:
                 result = result + weights * rows.index_select(1, sources)
-        return result
+        return result if transpose else turns * result
 
-    def tables(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (pixel, corner) sources and weights, for compiled loops."""
+    def tables(self, dtype: torch.dtype) -> tuple[np.ndarray, ...]:
+        """Return the (pixel, corner) sources and weights, and each pixel's turn of phase."""
+        turns = torch.view_as_real(self._turns).to(dtype).numpy()
         # Unsigned indices spare the loops a check for negative ones.
-        return self._sources.numpy().view("u4"), self._weights.to(dtype).numpy()
+        return self._sources.numpy().view("u4"), self._weights.to(dtype).numpy(), turns
 
     def _apply(self, x: Tensor, transpose: bool) -> Tensor:
         rows = as_complex(x).reshape(-1, len(self._sources))

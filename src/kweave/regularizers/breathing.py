@@ -25,14 +25,15 @@ def motion_informed(
     pairs: Sequence[tuple[int, int]],
     displacements: Tensor,
     confidence: Tensor | None = None,
+    phase: Tensor | None = None,
 ) -> Term:
     """(weight/2)·Σ confidence·ψ(|x[target] − W x[source]|) over the pairs (Le 2017, eq. 6.8).
 
     Each pair has a displacement, (axis, *spatial) in pixels, and a confidence for each pixel.
     Tissue that has left the image has none. The half is there because pairs come in both
-    directions: without motion, this is `across_states`.
+    directions: without motion, this is `across_states`. For `phase`, see `Warp`.
     """
-    warps = [Warp(displacement) for displacement in displacements]
+    warps = [Warp(displacement, phase) for displacement in displacements]
     emphasis = torch.stack([warp.inside for warp in warps]) / 2
     emphasis = emphasis if confidence is None else emphasis * confidence
     shape = grid.shape[grid.axes.index("b") :]

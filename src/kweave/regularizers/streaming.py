@@ -51,7 +51,7 @@ class _Link:
     target: slice
     source: slice
     weights: np.ndarray
-    warp: tuple[np.ndarray, np.ndarray] | None = None
+    warp: tuple[np.ndarray, ...] | None = None
 
     def ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         source = values[self.source]
@@ -128,7 +128,7 @@ def _links(term: Term, like: Tensor) -> Iterator[tuple[tuple[int, ...], _Link]]:
     """Yield each link, with the indices that it shares with all others that touch its frames."""
     transform, shape = term.transform, tuple(like.shape)
     batch = len(shape) - len(transform.in_shape)
-    weights = torch.as_tensor(term.weights(like)).to(like.real)
+    weights = torch.as_tensor(term.weights(like), dtype=like.real.dtype)
     weights = weights.expand(*shape[:batch], *transform.out_shape)
     known: dict[tuple[int, int], np.ndarray] = {}
 

@@ -82,7 +82,7 @@ class Views:
         return samples[..., 0] if self.are_lines else samples.flatten(1, 2)
 
     def pattern(self, frames: Shape = (), frame_of_view: Tensor | None = None) -> Pattern:
-        """Return the views as shots, each dealt to one of the flattened `frames` if there are any."""
+        """Return the views as shots, each dealt to one of the flattened `frames`, if any."""
         if self.heights is None:
             return Pattern(self.shape, None, self.plane, frames=frames, frame_of_shot=frame_of_view)
         size = (len(self), len(self.heights), self.plane.shape[1], -1)

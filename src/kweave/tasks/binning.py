@@ -51,7 +51,7 @@ def known_delays(
         )
     views = replace(views, plane=plane[:, ends])
     pattern = _timed_as(acquisition.pattern, views.pattern())
-    return replace(acquisition, kspace=views.join(samples[..., ends]).contiguous(), pattern=pattern)
+    return replace(acquisition, kspace=views.join(samples[..., ends]), pattern=pattern)
 
 
 def estimated_delays(job: Job, acquisition: Acquisition) -> Acquisition:

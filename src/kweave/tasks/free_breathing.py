@@ -13,7 +13,7 @@ from torch import Tensor
 from kweave.calibration.delays import delayed
 from kweave.errors import InputError
 from kweave.io.result import Result
-from kweave.motion.states import breathing_states
+from kweave.motion.states import breathing_states, one_state_a_frame
 from kweave.operators.base import Shape
 from kweave.operators.coils import Coils
 from kweave.operators.fft import fft, ifft, resize
@@ -134,8 +134,7 @@ class FreeBreathing:
         states = breathing_states(trace, bins["states"], bins["direction"], bins["spacing"])
         poses = course.poses(states, bins["states"])
         frame = np.arange(count) * bins["frames"] // count
-        middle = (np.searchsorted(frame, frame) + np.searchsorted(frame, frame, "right")) // 2
-        states = states[middle]
+        states = one_state_a_frame(states, frame)
         depth, heading = np.array([(pose.depth, pose.heading) for pose in poses])[states].T
         times = (frame + 0.5) * self.duration / bins["frames"]
         return Course(job, self, times, depth, depth, heading, states, poses)
@@ -242,9 +241,10 @@ class Course:
         if "c" in result.info["axes"]:
             return
         images = torch.from_numpy(result.image).reshape(-1, math.prod(self.scan.shape))
+        unwind = with_phase(self.job, torch.ones(self.scan.shape), self.scan.shape).conj()
         error = energy = 0.0
         for pose, index in self.by_pose():
-            layers = self.layers(pose).abs().flatten(1).cpu()
+            layers = (self.layers(pose) * unwind).real.flatten(1).cpu()
             curves, owners = self.curves[:, index].to(layers), bins[index.numpy()]
             energy += float((curves * (layers @ layers.T @ curves)).sum())
             for owner in np.unique(owners):

@@ -20,7 +20,7 @@ from kweave.sampling.sharing import Sharing
 from kweave.tasks.acquisition import Acquisition, fourier_operator
 from kweave.tasks.job import Job
 from kweave.tasks.model import Model
-from kweave.tasks.registration import motion_fields
+from kweave.tasks.registration import motion_fields, scanner_phase
 
 
 def respiratory_tv(
@@ -42,6 +42,7 @@ def motion_informed(
     *,
     weight: NonNegativeFloat,
     confidence: NonNegativeFloat,
+    still_phase: bool,
     potential: PotentialName,
     delta: PositiveFloat,
 ) -> Term:
@@ -49,8 +50,9 @@ def motion_informed(
     motion, fields = motion_fields(job, model, acquisition, pairs)
     trust = motion.confidence(pairs, fields) if confidence else None
     trust = None if trust is None else trust**confidence
+    phase = scanner_phase(job, model, acquisition) if still_phase else None
     term = breathing.motion_informed(
-        model.grid, weight, sparsity(potential, delta), pairs, fields, trust
+        model.grid, weight, sparsity(potential, delta), pairs, fields, trust, phase
     )
     if isinstance(model.motion, Translation):  # the fields hold the whole motion
         return replace(term, transform=term.transform @ model.motion)
@@ -72,11 +74,19 @@ def adaptive_temporal_tv(
     return replace(term, emphasis=breathing.temporal_emphasis(first, model.grid, bolus, spatial))
 
 
-def warp(job: Job, model: Model, acquisition: Acquisition, *, reference: NonNegativeInt) -> Model:
+def warp(
+    job: Job,
+    model: Model,
+    acquisition: Acquisition,
+    *,
+    reference: NonNegativeInt,
+    still_phase: bool,
+) -> Model:
     """``motion=warp``: the unknown is one state, and the others are its warps."""
     fields = _from_reference(job, model, acquisition, reference)
     axis, grid = model.grid.axes.index("b"), model.grid
-    states = WarpedStates(grid.shape[axis + 1 :], [Warp(field) for field in fields])
+    phase = scanner_phase(job, model, acquisition) if still_phase else None
+    states = WarpedStates(grid.shape[axis + 1 :], [Warp(field, phase) for field in fields])
     grid = Grid(grid.shape[:axis] + grid.shape[axis + 1 :], grid.axes.replace("b", ""))
     guess = replace(_sharing(model), after=lambda series: series.select(axis, reference))
     return replace(

@@ -8,14 +8,17 @@ from typing import Literal
 import numpy as np
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from scipy import ndimage
 from torch import Tensor
 
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays import read_array
 from kweave.motion.registration import correlation, match_patches, optical_flow, pulled, relative
+from kweave.operators.base import Operator
 from kweave.operators.coils import Coils
 from kweave.operators.grid import Grid
 from kweave.regularizers.spatial import tv
+from kweave.sampling.views import Views
 from kweave.solvers.admm import admm
 from kweave.solvers.driver import solve
 from kweave.solvers.problem import Problem
@@ -26,6 +29,8 @@ from kweave.tasks.model import Model
 
 Images = Literal["data", "truth"]
 Pairs = Sequence[tuple[int, int]]
+# The deviation of the blur that leaves only the smooth phase, as a share of the field of view.
+_PHASE_BLUR = 0.02
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,18 @@ def motion_fields(
     job.save(motion_fields=fields.astype(np.float32))
     job.result.info["motion_pairs"] = [list(pair) for pair in pairs]
     return motion, torch.from_numpy(fields).to(job.device, job.dtype.to_real())
+
+
+def scanner_phase(job: Job, model: Model, acquisition: Acquisition) -> Tensor | None:
+    """Return a blurred image of all views. Its phase comes from coils and fields, not tissue."""
+    if model.coils is None and len(acquisition.kspace) > 1:
+        return None  # each channel has its own
+    views = acquisition.extras["bins"].views
+    A = _encoding(job, model, views, np.zeros(len(views), int), 1)
+    y = acquisition.kspace / acquisition.kspace.abs().max()
+    image = Problem(A, y).gridding.reshape(views.shape)
+    blurred = ndimage.gaussian_filter(image.numpy(force=True), _PHASE_BLUR * np.array(views.shape))
+    return job.tensor(blurred)
 
 
 def patches(
@@ -153,9 +170,13 @@ def _pooled(job: Job, model: Model, acquisition: Acquisition) -> Tensor:
             f"no view fell into state {empty[0]}, so its motion cannot be estimated. Lower "
             "binning.states, set binning.spacing=count, or use registration=file."
         )
-    A = fourier_operator(job, bins.views.pattern(grid.shape[:1], torch.from_numpy(bins.state)))
-    if isinstance(model.coils, Coils):
-        A = A @ Coils(model.coils.maps, grid.shape)
+    A = _encoding(job, model, bins.views, bins.state, grid.shape[0])
     problem, _ = normalized(Problem(A, acquisition.kspace, [tv(grid, weight=0.02)]))
-    states = solve(problem, admm, problem.first_image, max_iter=15).x.abs()
+    states = solve(problem, admm, problem.first_image, max_iter=25).x.abs()
     return states if model.coils else states.square().sum(0).sqrt()
+
+
+def _encoding(job: Job, model: Model, views: Views, owners: np.ndarray, count: int) -> Operator:
+    """Return the forward model of `count` images, each seen by its own views."""
+    A = fourier_operator(job, views.pattern((count,), torch.from_numpy(owners)))
+    return A @ Coils(model.coils.maps, A.in_shape) if isinstance(model.coils, Coils) else A

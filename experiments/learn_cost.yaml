@@ -7,7 +7,7 @@ defaults:
   - override sampling: radial
   - _self_
 
-_takes: about 1 min
+_takes: about 20 s
 _small: ["data.shape=[12,12]"]
 _published:
   - {label: "Gram at 40: speed-up on a CPU", metric: speedup, value: 1.6, where: {task.operator: gram, data.shape: "[40,40]"}}

@@ -5,7 +5,7 @@ defaults:
   - override experiment: learn_quick
   - _self_
 
-_takes: about 2 min
+_takes: about 3 min
 _small: ["data.shape=[16,16]", sampling.shots=2, sampling.samples=40, task.steps=1, task.sets.subjects=3,
   task.sets.validation=1, task.sets.test=1, solver.max_iter=2]
 _published:

@@ -13,8 +13,9 @@ from kweave.io.arrays import file_format, list_arrays, matrices
 from kweave.io.axes import guess_axes
 from kweave.io.brainweb import is_raw, read_raw_labels
 from kweave.io.memory import size_text
+from kweave.io.mrd import raw_groups
 from kweave.io.recording import Recording
-from kweave.io.scans import is_raw_scan, open_scan
+from kweave.io.scans import open_scan
 from kweave.io.stored import Stored
 from kweave.io.trajectories import read_trajectory
 
@@ -55,8 +56,9 @@ def _examine(path: Path) -> Findings:
     known = file_format(path)
     if known is formats.PULSEQ:
         return _sequence(path)
-    if is_raw_scan(path):
-        return _raw_scan(path)
+    groups = raw_groups(path) if known is formats.HDF5 else []
+    if groups or known is formats.TWIX:
+        return _raw_scan(path, groups)
     arrays = list_arrays(path)
     lines = [known.name + f", {size_text(path.stat().st_size)}" * path.is_file()]
     width = max(map(len, arrays), default=0)
@@ -76,17 +78,12 @@ def _examine(path: Path) -> Findings:
     return lines + remarks, overrides
 
 
-def _raw_scan(path: Path) -> Findings:
-    overrides, remarks = ["data=kspace", f"data.path={path}"], []
-    if file_format(path) is formats.HDF5:
-        from kweave.io.mrd import raw_groups
-
-        groups = raw_groups(path)
-        overrides += [f"data.key={groups[0]}"] * (len(groups) > 1)
-        remarks += [f"The first of the scans {', '.join(groups)}:"] * (len(groups) > 1)
-        recording = open_scan(path, groups[0])
-    else:
-        recording = open_scan(path)
+def _raw_scan(path: Path, groups: list[str]) -> Findings:
+    overrides, remarks, key = ["data=kspace", f"data.path={path}"], [], None
+    if len(groups) > 1:
+        overrides.append(f"data.key={(key := groups[0])}")
+        remarks.append(f"The first of the scans {', '.join(groups)}:")
+    recording = open_scan(path, key)
     remarks += [recording.format, *_describe(recording), *recording.notes]
     if not recording.cartesian and recording.read(0, 0)[0].trajectory is None:
         remarks.append("The file holds no trajectory: put its file in place of FILE.seq.")

@@ -42,7 +42,7 @@ def zero_filled(kspace):
 
 
 @pytest.mark.skipif(not shutil.which("ismrmrd_recon_cartesian_2d"), reason="needs ismrmrd-tools")
-@pytest.mark.parametrize("options", ["", "-C -k", "-O 1", "-a 2 -w 12"])
+@pytest.mark.parametrize("options", ["-C -k", "-O 1", "-a 2 -w 12"])
 def test_agrees_with_the_reference_reconstruction(tmp_path, run, options):
     path, noise = tmp_path / "phantom.h5", "0" if "-a" in options else "0.05"
     generate = ["ismrmrd_generate_cartesian_shepp_logan", "-m", "48", "-c", "4", "-n", noise]

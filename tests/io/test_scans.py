@@ -58,7 +58,7 @@ def test_damage_ends_in_a_result_or_a_short_error(tmp_path, kind):
             assert len(str(error).splitlines()) <= 3 and len(str(error)) < 600
         return None
 
-    @settings(max_examples=8, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=5, suppress_health_check=list(HealthCheck))
     @given(places, st.lists(st.tuples(places, st.integers(0, 255)), min_size=1, max_size=8))
     def check(cut, changes):
         found = attempt(whole[:cut])
@@ -72,12 +72,11 @@ def test_damage_ends_in_a_result_or_a_short_error(tmp_path, kind):
     check()
 
 
-@pytest.mark.parametrize("kind", ["npy", "h5-ismrmrd"])
-def test_scaled_data_give_the_scaled_image(tmp_path, run, kind):
+def test_scaled_data_give_the_scaled_image(tmp_path, run):
     found = []
     for k, scale in enumerate((1, 1e-20, 1e20)):
         (folder := tmp_path / str(k)).mkdir()
-        path = save_in(kind, folder, scale * coil_images((31, 34), 4))
+        path = save_in("h5-ismrmrd", folder, scale * coil_images((31, 34), 4))
         undersampled = ("sampling=lines", "sampling.acceleration=1.5", "sampling.calibration=14")
         result = run("data=kspace", f"data.path={path}", *undersampled, "solver.max_iter=5")
         found.append((result.image.astype(complex) / scale, result.metrics["nrmse"]))

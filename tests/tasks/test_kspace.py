@@ -114,10 +114,10 @@ def test_ctrl_c_keeps_the_finished_slices(tmp_path, cli, monkeypatch):
     np.save(tmp_path / "a.npy", np.stack([KSPACE] * 3))
     original = reconstruct.reconstruct_acquisition
 
-    def once(job, acquisition):
+    def once(job, acquisition, **options):
         if job.result.history:
             raise KeyboardInterrupt
-        original(job, acquisition)
+        original(job, acquisition, **options)
 
     monkeypatch.setattr(reconstruct, "reconstruct_acquisition", once)
     code, _, _ = cli(

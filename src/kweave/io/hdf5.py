@@ -26,7 +26,8 @@ def describe(path: Path, dataset: h5py.Dataset) -> Stored:
     dtype = dataset.dtype
     if dtype.names == ("real", "imag"):
         dtype = np.result_type(dtype["real"], np.complex64)
-    return Stored(dataset.shape or (), dtype, partial(_read, path, dataset.name))
+    read = _values if dataset.chunks is None else _rehearsed  # only chunks are decoded
+    return Stored(dataset.shape or (), dtype, partial(read, path, dataset.name))
 
 
 def check_dataset(path: Path, dataset: h5py.Dataset) -> None:
@@ -51,7 +52,7 @@ def _datasets(path: Path) -> dict[str, Stored]:
     return arrays
 
 
-def _read(path: Path, name: str, index: tuple[slice, ...]) -> np.ndarray:
+def _rehearsed(path: Path, name: str, index: tuple[slice, ...]) -> np.ndarray:
     rehearse(path, partial(_values, path, name, index))
     return _values(path, name, index)
 

@@ -68,9 +68,8 @@ def raw_groups(path: Path) -> list[str]:
         return find()
 
 
-def read_ismrmrd(path: Path, key: str | None, shots: bool = False) -> Recording:
-    """Open the group `key`, or the only one."""
-    groups = raw_groups(path)
+def read_ismrmrd(path: Path, key: str | None, shots: bool, groups: list[str]) -> Recording:
+    """Open the group `key`, or the only one of the file's `raw_groups`."""
     if key not in groups and (key is not None or len(groups) > 1):
         raise InputError(
             f"{path.name} holds the scans {', '.join(groups)}. Choose with data.key."

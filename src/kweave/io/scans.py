@@ -31,10 +31,13 @@ def open_scan(
         from kweave.io.twix import read_twix
 
         return _raw(partial(read_twix, located=samples is not None), path, key, axes)
-    if is_raw_scan(path) and (key is None or key not in list_arrays(path)):
-        from kweave.io.mrd import read_ismrmrd
+    if known is formats.HDF5:
+        from kweave.io.mrd import raw_groups, read_ismrmrd
 
-        return _raw(read_ismrmrd, path, key, axes)
+        if (groups := raw_groups(path)) and (
+            key in (None, *groups) or key not in list_arrays(path)
+        ):
+            return _raw(partial(read_ismrmrd, groups=groups), path, key, axes)
     arrays = list_arrays(path)
     candidates = [name for name in matrices(arrays, "c") if name not in taken]
     if key is None and arrays and not candidates:
@@ -65,16 +68,6 @@ def open_scan(
         targets = (arrays[name].shape[-2:] for name in _FASTMRI_TARGETS if name in arrays)
         return with_fastmri_header(path, recording, next(targets, ()))
     return recording
-
-
-def is_raw_scan(path: Path) -> bool:
-    """Tell whether a file holds a scanner's list of readouts, rather than arrays."""
-    known = file_format(path)
-    if known is formats.HDF5:
-        from kweave.io.mrd import raw_groups
-
-        return bool(raw_groups(path))
-    return known is formats.TWIX
 
 
 def _raw(

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from kweave.errors import InputError, dimensions
 from kweave.io.axes import Samples
+from kweave.io.memory import require_memory
 from kweave.io.recording import Frame, Recording, View, merged
 from kweave.io.scans import open_scan
 from kweave.io.trajectories import read_trajectory
@@ -194,8 +195,9 @@ def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: in
         min(recording.coils, job.settings.coils.compress or recording.coils),
         samples,
         "Try coils.compress, data.slice or data.frame, and check the file with `kweave inspect`.",
-        besides=max(2 * read, 4 * slices * frames * final),
+        besides=4 * (slices - 1) * frames * final,
     )
+    require_memory(2 * job.dtype.itemsize * read, f"reading {read:,} samples", "Try data.frame.")
 
 
 def _same_shots(first: Frame, other: Frame) -> bool:

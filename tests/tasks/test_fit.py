@@ -1,5 +1,6 @@
 import csv
 
+import nibabel
 import numpy as np
 import pytest
 import torch
@@ -87,6 +88,22 @@ def test_maps_from_signal_flip_angles_and_an_artery(run, study, tmp_path):
     assert parameters(result)["region 4"]["ktrans"] == pytest.approx(0.2, 1e-3)
     figures = {path.name for path in result.folder.glob("figure_*")}
     assert figures == {"figure_film.gif", "figure_curves.png", "figure_maps.png"}
+
+
+def test_a_square_nifti_mask_keeps_its_orientation(run, tmp_path):
+    ktrans, mask = torch.linspace(0.1, 0.9, 9).view(3, 3, 1), np.zeros((3, 3, 1), "u1")
+    mask[0, 2] = 1
+    for name, array in {"series": tofts(TIME, AIF, ktrans, 1.0).numpy(), "mask": mask}.items():
+        nibabel.save(nibabel.Nifti1Image(array, np.eye(4)), tmp_path / f"{name}.nii")
+    write_curves(tmp_path / "aif.csv", time=TIME, aif=AIF.values)
+    settings = (
+        f"values=concentration frame_time=2 aif={tmp_path}/aif.csv regions={tmp_path}/mask.nii"
+    )
+    result = run(
+        *f"task=fit data=image data.path={tmp_path}/series.nii".split(),
+        *(f"kinetics.{setting}" for setting in settings.split()),
+    )
+    assert parameters(result)["region 1"]["ktrans"] == pytest.approx(0.3, 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,8 @@ def fit_tofts(
 
     axes = [_grid(log_rates[0], log_rates[-1], _GRID_RATES, time)]
     axes += [_grid(0, max_delay, _GRID_DELAYS, time)] if max_delay else []
-    nodes = torch.cartesian_prod(*axes).view(1 + extended + extended, -1, len(axes))
+    # Fast washout looks like plasma, so the extended model starts from three ranges of the rate.
+    nodes = torch.cartesian_prod(*axes).view(3 if extended else 1, -1, len(axes))
     found, amplitudes, rmse, flags = _fit(time, curves, columns, nodes, span)
     ktrans, kep = amplitudes[..., 0], found[..., 0].exp()
     # Without leakage there is no washout to time.
@@ -93,7 +94,9 @@ def fit_dual_input(
         return torch.stack([arterial, venous[:, [0, 1, 2, 2]]], 1)
 
     delays = _grid(0, max_delay, _GRID_DELAYS, time)
-    nodes = torch.cartesian_prod(delays, delays, _grid(*log_rates[[0, -1]], _GRID_RATES, time))
+    outflows = _grid(log_rates[0], log_rates[-1], _GRID_RATES, time)
+    # The delays have local minima, so the fit starts from four ranges of the lag.
+    nodes = torch.cartesian_prod(delays, delays, outflows)
     found, amplitudes, rmse, flags = _fit(time, curves, columns, nodes.flip(1).view(4, -1, 3))
     (log_rate, delay, lag), (k1a, k1p) = found.unbind(-1), amplitudes.unbind(-1)
     parameters = {"k1a": k1a, "k1p": k1p, "k2": log_rate.exp()}

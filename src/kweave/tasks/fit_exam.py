@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from kweave.errors import InputError, dimensions
-from kweave.io.arrays import read_array
+from kweave.io.arrays import choose_array, list_arrays, listing, matrices
 from kweave.io.axes import in_order
 from kweave.io.curves import read_curves
 from kweave.kinetics import (
@@ -175,15 +175,20 @@ class Description:
         return {f"region {number:g}": labels == number for number in numbers}
 
     def _map(self, name: str, key: str, shape: Shape | None, count: int | None = None) -> Tensor:
-        """Read an image, or `count` of them, whose axes are in the order of the data's own file."""
+        """Read an image, or `count` of them, in the axes that its file names or else the data's."""
         file = self.job.input(name, f"kinetics.{key}")
         if shape is None:
             return torch.ones(count or 1, 1).double()
         if not shape:
             raise InputError(f"kinetics.{key}={name} is an image, but curves have no pixels.")
-        array = np.abs(read_array(file, None, "kinetics") + 0.0)
+        arrays = list_arrays(file)
+        if len(matrices(arrays)) > 1:
+            raise InputError(f"kinetics.{key} takes one array, but {name} holds {listing(arrays)}.")
+        stored = arrays[chosen := choose_array(file, arrays, None, "kinetics")]
+        array = np.abs(stored.load(file, chosen) + 0.0)
         ours = "t" * (count is not None) + "zyx"[-len(shape) :]
-        theirs = "".join(a for a in self.job.config["data"].get("axes") or "" if a in ours)
+        theirs = (stored.axes or self.job.config["data"].get("axes") or "").replace("l", "z")
+        theirs = "".join(axis for axis in theirs if axis in ours)
         axes = theirs if sorted(theirs) == sorted(ours) else ours
         lengths = dict(zip(ours, shape if count is None else (count, *shape), strict=True))
         if array.squeeze().shape != (expected := tuple(lengths[axis] for axis in axes)):

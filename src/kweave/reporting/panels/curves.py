@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure
@@ -39,6 +39,7 @@ def panels(result: Result) -> Iterator[Panel]:
     yield Panel("curves", "Curves", canvas, caption)
 
     header, *rows = csv.reader(io.StringIO(result.files["parameters.csv"].decode()))
-    table = [header, *([label, *map(float, values)] for label, *values in rows[:_MOST_ROWS])]
+    table: list[Sequence[object]] = [header]
+    table += [[label, *map(float, values)] for label, *values in rows[:_MOST_ROWS]]
     caption = "Rates are in 1/min and delays in s. Flag 0 is a good fit. From parameters.csv."
     yield Panel("parameters", "Parameters", table, caption)

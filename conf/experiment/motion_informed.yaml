@@ -7,7 +7,9 @@ defaults:
 
 registration:
   images: truth
+_space: 5.0e-5   # the two weights that the study motion_weights sweeps
+_states: 3.2e-3
 regularizer:
-  tv: {weight: 5.0e-5, potential: huber, delta: 3.5e-3}
+  tv: {weight: '${_space}', potential: huber, delta: 3.5e-3}
   temporal_tv: {weight: 2.0e-3, potential: huber, delta: 3.5e-3}
-  motion_informed: {weight: 3.2e-3, potential: huber, delta: 3.5e-3}
+  motion_informed: {weight: '${_states}', potential: huber, delta: 3.5e-3}

@@ -120,7 +120,7 @@ def soft_states(
     distance = np.abs(bins.state - np.arange(count)[:, None])
     distance = np.minimum(distance, count - distance) if _is_cycle(job) else distance
     # Each view in its own state comes first, which keeps the measured data at the front of y.
-    state, view = np.concatenate([np.argwhere(distance.T == d) for d in range(reach + 1)]).T[::-1]
+    state, view = np.concatenate([np.argwhere(d == distance.T) for d in range(reach + 1)]).T[::-1]
     frames = acquisition.grid.shape[:2]
     index = torch.from_numpy(view.copy())
     owners = torch.from_numpy(state * frames[1] + bins.frame[view])

@@ -5,4 +5,4 @@ max_iter: 100   # most iterations
 tol: 3.0e-4     # relative change at which to stop
 start: guess    # zero or guess
 momentum: true  # false takes the very steps of loraks_svd
-inner_iter: 4   # conjugate-gradient steps in an iteration, with maps or a trajectory
+inner_iter: 4   # conjugate-gradient steps in an iteration, with maps, a trajectory or other terms

@@ -24,6 +24,11 @@ def test_the_t2_brain_on_defaults(run, data, mask):
     assert run(*t2(data, mask), S).metrics["nrmse"] < 0.11
 
 
+def test_the_t2_brain_with_tv(run, data):
+    options = "regularizer=[loraks_s,tv]", "solver.max_iter=10"
+    assert run(*t2(data, "kMaskRand2"), *options).metrics["nrmse"] < 0.10
+
+
 @pytest.mark.parametrize("weight", ["null", "1e-10"])
 def test_measured_samples_are_kept(run, weight):
     zero_filled = run(*SMALL, "solver=adjoint")

@@ -4,25 +4,26 @@ Around a point z in k-space, the penalties lie under their value there, plus Re�
 plus ½ Σ curvature·|k − z|². A step minimizes that together with the rest of the cost.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from kweave.operators.base import Identity, Operator
+from kweave.operators.base import Operator
 from kweave.operators.fft import FFT, fft, ifft
 from kweave.operators.linalg import inner, norm
 from kweave.regularizers.loraks import Loraks
-from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Term
-from kweave.solvers.admm import admm
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.problem import Problem
+from kweave.solvers.splits import TermSplit, peak, threshold_penalty
 
 # ADMM does not descend in every iteration, so it may take this many rounds to get below its start.
 _ROUNDS = 10
+# Its shrinkage threshold, as a share of the image's peak.
+_THRESHOLD = 0.03
 
 
 class Step(Protocol):
@@ -70,41 +71,53 @@ class _Diagonal:
 
 
 class _InnerSolve:
-    """A few steps of CG or ADMM, which never end above their start.
+    """A few steps of CG, or of ADMM around it, which never end above their start.
 
-    The curvature is raised to its largest value. The majorizer is then the squared distance from
-    an anchor, which is a Tikhonov term and a shift of A′y.
+    The curvature is raised to its largest value, which makes it a multiple of the identity.
     """
 
     def __init__(self, problem: Problem, penalties: Sequence[Loraks], inner_iter: int) -> None:
+        self.problem, self.inner_iter = problem, inner_iter
         self.weight = sum(penalty.weight for penalty in penalties)
-        self.ndim, self.inner_iter = penalties[0].lifting.grid.ndim, inner_iter
-        self.backprojection = problem.backprojection
-        # Low rank alone does not hold a pixel that no coil sees, so such pixels stay as they are.
-        self.free = True if problem.terms else problem.backprojection != 0
+        self.ndim = penalties[0].lifting.grid.ndim
         terms = [r for r in problem.regularizers if isinstance(r, Term)]
-        self.rest = Problem(problem.A, problem.y, terms)
-        distance = Term(self.weight, Identity(problem.shape), Quadratic())
-        self.inner = Problem(problem.A, problem.y, [*terms, distance])
-        self.inner.first_image = problem.first_image
-        self.splitting: Iterator[Tensor] | None = None
+        self.convex = Problem(problem.A, problem.y, terms)
+        # Low rank alone does not hold a pixel that no coil sees, so such pixels stay as they are.
+        self.free = True if terms else problem.backprojection != 0
+        # The splits' duals and ADMM's own iterate carry over from step to step.
+        self.splits = [
+            TermSplit(term, threshold_penalty(term, peak(problem), _THRESHOLD))
+            for term in problem.terms
+        ]
+        self.x = self.lookahead = problem.first_image
 
     def __call__(self, kspace: Tensor, gradient: Tensor) -> tuple[Tensor, float]:
-        start = self.rest.masked(ifft(kspace, self.ndim))
-        slope = self.rest.masked(self.free * ifft(gradient, self.ndim))
+        start = self.problem.masked(ifft(kspace, self.ndim))
+        slope = self.problem.masked(self.free * ifft(gradient, self.ndim))
+        b = self.problem.backprojection + self.weight * start - slope
 
         def value(x: Tensor) -> float:
             stride = x - start
-            return self.rest.cost(x) + float(inner(slope + self.weight / 2 * stride, stride))
+            return self.convex.cost(x) + float(inner(slope + self.weight / 2 * stride, stride))
 
-        b = self.inner.backprojection = self.backprojection + self.weight * start - slope
-        if self.inner.quadratic:
-            *_, x = islice(conjugate_gradients(self.inner.hessian, b, start), self.inner_iter)
+        if not self.splits:
+            x = self._solve(b, start)
             return fft(x, self.ndim), value(x)
-        # One ADMM runs through all steps, so that its duals carry over.
-        self.splitting = self.splitting or admm(self.inner, start)
-        ceiling = self.rest.cost(start)
-        for x in islice(self.splitting, _ROUNDS):
+        ceiling = self.convex.cost(start)
+        for _ in range(_ROUNDS):
+            pull = sum(split.force(self.lookahead) for split in self.splits)
+            x = self._solve(b + self._penalty_hessian(self.x) - pull, self.x)
+            self.x, self.lookahead = x, 2 * x - self.x
             if (reached := value(x)) <= ceiling:
                 return fft(x, self.ndim), reached
         return kspace, ceiling
+
+    def _solve(self, b: Tensor, x: Tensor) -> Tensor:
+        def hessian(x: Tensor) -> Tensor:
+            return self.problem.A.gram(x) + self.weight * x + self._penalty_hessian(x)
+
+        *_, x = islice(conjugate_gradients(hessian, b, x), self.inner_iter)
+        return x
+
+    def _penalty_hessian(self, x: Tensor) -> Tensor | int:
+        return sum(split.penalty * split.term.transform.gram(x) for split in self.splits)

@@ -3,15 +3,14 @@
 brain      solver=auto against BART and SigPy, in seconds to within 1 % of the minimizer
 spiral     the circulant majorizer against FISTA, in seconds to -40 dB
 settings   the adaptive penalties against the best fixed one, in iterations
-agreement  the distance of each solver from one minimizer, after 2,000 iterations
+agreement  the iterations that each solver takes to one minimizer
 """
 
 import importlib.util
 import math
 import sys
-import time
 from functools import cache, partial
-from itertools import islice
+from itertools import islice, product, takewhile
 
 import numpy as np
 import torch
@@ -94,36 +93,41 @@ def race(fresh, method, minimizer, repeats):
     return count, best_of(repeats, lambda: run(fresh(), method, count))[0]
 
 
-def bart_race(options, minimizer, limit=math.inf):
-    """Return the fewest iterations to within 1 %, and their seconds without BART's start."""
+def bart_run(options, iterations, minimizer):
+    """Return BART's distance from the minimizer, and its seconds less those of starting it."""
     _, maps, y = scan()
     arrays = {name: a.permute(1, 2, 0)[None].numpy() for name, a in (("y", y), ("maps", maps))}
-    start = bart("copy y", 3, y=arrays["y"])[0]
+    terms = f"-R T:2:0:{WEIGHT} -R T:4:0:{WEIGHT}"
+    seconds, _, x = bart(f"pics -d0 -w1 {terms} {options} -i{iterations} y maps", **arrays)
+    x = torch.from_numpy(x.squeeze().copy())  # its centred FFT may differ by a sign
+    return min(distance(x, minimizer), distance(-x, minimizer)), seconds - bart_start()
 
-    def attempt(count, repeats=1):
-        terms = f"-R T:2:0:{WEIGHT} -R T:4:0:{WEIGHT}"
-        seconds, _, x = bart(f"pics -d0 -w1 {terms} {options} -i{count} y maps", repeats, **arrays)
-        x = torch.from_numpy(x.squeeze().copy())  # its centred FFT may differ by a sign
-        return seconds - start, min(distance(x, minimizer), distance(-x, minimizer)) < 0.01
 
-    low, high = 0, 32
-    while not (result := attempt(high))[1]:
-        if result[0] > limit or high > 4000:
-            return math.inf, math.inf
-        low, high = high, 2 * high
-    while high - low > max(1, high // 16):
-        middle = (low + high) // 2
-        low, high = (low, middle) if attempt(middle)[1] else (middle, high)
-    return high, attempt(high, 3)[0]
+@cache
+def bart_start():
+    return bart("copy y", 3, y=np.ones((2, 2), np.complex64))[0]
+
+
+def bart_race(options, minimizer, most, repeats):
+    """Return the fewest iterations to within 1 %, to a twentieth, and their seconds."""
+    low, high = (0, 1.0), (most, bart_run(options, most, minimizer)[0])
+    if high[1] >= 0.01:
+        return math.inf, math.inf
+    while high[0] - low[0] > max(1, high[0] // 20):
+        share = math.log(low[1] / 0.01) / math.log(low[1] / high[1])
+        guess = min(max(int(low[0] + share * (high[0] - low[0])) - 2, low[0] + 1), high[0] - 1)
+        probe = guess, bart_run(options, guess, minimizer)[0]
+        low, high = (low, probe) if probe[1] < 0.01 else (probe, high)
+    return high[0], min(bart_run(options, high[0], minimizer)[1] for _ in range(repeats))
 
 
 def sigpy_race(minimizer):
     from sigpy.mri.app import TotalVariationRecon
 
     _, maps, y = scan()
-    started = time.perf_counter()
-    app = TotalVariationRecon(y.numpy(), maps.numpy(), WEIGHT, max_iter=2000, show_pbar=False)
-    seconds = time.perf_counter() - started
+    build = partial(TotalVariationRecon, lamda=WEIGHT, max_iter=2000, show_pbar=False)
+    build(*np.ones((2, 2, 8, 8), np.complex64)).alg.update()  # compiles its loops
+    seconds, app = best_of(1, partial(build, y.numpy(), maps.numpy()))
     while not app.alg.done():
         seconds += best_of(1, app.alg.update)[0]
         if distance(app.x, minimizer) < 0.01:
@@ -134,18 +138,20 @@ def sigpy_race(minimizer):
 def brain():
     # BART and SigPy know only periodic differences, so all three race to that minimizer.
     periodic = partial(pose, scan(), transform=partial(Differences, periodic=True))
-    minimizer, fresh = run(periodic(), auto, 400), partial(pose, scan())
+    minimizer, fresh = run(periodic(), auto, 250), partial(pose, scan())
     rows = {
         "kweave auto": race(periodic, auto, minimizer, 7),
-        "kweave auto, non-periodic": race(fresh, auto, run(fresh(), auto, 400), 7),
+        "kweave auto, non-periodic": race(fresh, auto, run(fresh(), auto, 250), 7),
     }
     if HAS_BART:
-        best = None, (math.inf, math.inf)
-        for options in (f"-u{rho} -C{cg}" for cg in (2, 3) for rho in (0.1, 0.05, 0.03, 0.2)):
-            found = bart_race(options, minimizer, 0.7 * best[1][1])
-            best = min(best, (options, found), key=lambda entry: entry[1][1])
-        rows[f"BART, best of 8 ({best[0]})"] = best[1]
-        rows["BART, default"] = bart_race("", minimizer)
+        tuned, most = {}, 20
+        for steps, rho in product((2, 3), (0.1, 0.05, 0.03, 0.2)):
+            options = f"-u{rho} -C{steps}"
+            tuned[options] = bart_race(options, minimizer, most, 3)
+            most = min(most, tuned[options][0] - 1)  # -i counts the inner steps too
+        best = min(tuned, key=lambda options: tuned[options][1])
+        rows[f"BART, best of 8 ({best})"] = tuned[best]
+        rows["BART, default"] = bart_race("", minimizer, 100, 1)
     if importlib.util.find_spec("sigpy"):
         rows["SigPy"] = sigpy_race(minimizer)
     table(
@@ -199,13 +205,14 @@ def settings():
 
 def agreement():
     problem = pose(scan())
-    minimizer, rows = run(problem, auto, 3000), []
+    minimizer, rows = run(problem, auto, 1000), []
     names = "admm al_p2 al_tridiag admm_tridiag admm_fp_tridiag split_bregman pdhg mfista"
     for name in names.split():
         iterates = islice(solver(name)(problem, problem.first_image), 2000)
-        errors = np.array([distance(x, minimizer) for x in iterates])
-        rows.append([name, int(np.flatnonzero(errors >= 0.003)[-1]) + 2, 100 * float(errors[-1])])
-    table("Real brain, default settings", ["", "within 0.3 % from iteration", "% at 2,000"], rows)
+        errors = list(takewhile(lambda e: e >= 0.001, (distance(x, minimizer) for x in iterates)))
+        outside = max(k for k, error in enumerate(errors, 1) if error >= 0.003)
+        rows.append([name, outside + 1, len(errors) + 1])
+    table("Real brain, default settings: iterations", ["", "to 0.3 %", "to 0.1 %"], rows)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ _small: ["data.shape=[32,32]", solver.max_iter=4, race.iterations=10]
 monitor: false
 race:
   iterations: 600
+  target_db: -30
 solver:
   max_iter: 150
   tol: 0

@@ -5,7 +5,7 @@ defaults:
   - override experiment: inpaint
   - _self_
 
-_takes: about 5 s
+_takes: about 20 s
 _small: ["data.shape=[32,32]", solver.max_iter=4]
 _published:
   - {label: "Non-periodic, on another photograph", metric: nrmse, value: 0.153, where: {regularizer.tv.periodic: false}}

@@ -6,12 +6,13 @@ defaults:
   - override experiment: inpaint
   - _self_
 
-_takes: about 20 s
+_takes: about 30 s
 _small: ["data.shape=[32,32]", solver.max_iter=4, race.iterations=10]
 
 monitor: false
 race:
   iterations: 600
+  target_db: -30
 solver:
   max_iter: 150
   tol: 0

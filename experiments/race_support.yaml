@@ -8,7 +8,7 @@ defaults:
   - override race: minimizer
   - _self_
 
-_takes: about 15 s
+_takes: about 20 s
 _small: ["data.shape=[32,32]", solver.max_iter=4, race.iterations=10]
 
 monitor: false

@@ -7,7 +7,7 @@ defaults:
   - override race: minimizer
   - _self_
 
-_takes: about 20 s
+_takes: about 30 s
 _small: ["data.shape=[32,32]", solver.max_iter=4, race.iterations=10]
 _published:
   - {label: "ADMM-tridiag on BrainWeb, -21.6 dB", metric: nrmse, value: 0.083, where: {solver: admm_tridiag}}

@@ -16,3 +16,5 @@ regularizer:
   wavelet:
     weight: 6.0e-3
     family: haar
+solver:
+  tol: 1.0e-4

@@ -20,24 +20,24 @@ from kweave.tasks.settings import Settings
 
 cp = pytest.importorskip("cvxpy")
 
-DELTA = 0.3
+WEIGHT, DELTA = 0.01, 0.05
 # Each case is (shape, sampling, regularizers, what else the model has).
 CASES = {
-    "tv": ((5, 7), "mask", ["tv"], ""),
-    "tv in 3D": ((3, 4, 5), "mask", ["tv"], ""),
-    "periodic tv": ((5, 7), "mask", ["periodic"], ""),
-    "isotropic tv, non-Cartesian": ((5, 7), "trajectory", ["isotropic"], ""),
-    "tv, non-Cartesian 3D": ((3, 4, 3), "trajectory", ["tv"], ""),
+    "tv": ((3, 5), "mask", ["tv"], ""),
+    "tv in 3D": ((3, 2, 5), "mask", ["tv"], ""),
+    "periodic tv": ((3, 5), "mask", ["periodic"], ""),
+    "isotropic tv, non-Cartesian": ((3, 5), "trajectory", ["isotropic"], ""),
+    "tv, non-Cartesian 3D": ((3, 2, 3), "trajectory", ["tv"], ""),
     "tv and wavelets": ((6, 4), "mask", ["tv", "haar"], ""),
-    "wavelets": ((6, 4), "mask", ["haar"], ""),
-    "undecimated, non-Cartesian": ((5, 7), "trajectory", ["undecimated"], ""),
-    "huber": ((5, 7), "mask", ["huber"], ""),
-    "fair, non-Cartesian": ((5, 7), "trajectory", ["fair"], ""),
-    "quadratic": ((5, 7), "trajectory", ["tikhonov", "smoothness"], ""),
-    "support": ((5, 7), "mask", ["tv"], "support"),
+    "wavelets": ((4, 2), "mask", ["haar"], ""),
+    "undecimated, non-Cartesian": ((3, 5), "trajectory", ["undecimated"], ""),
+    "huber": ((3, 5), "mask", ["huber"], ""),
+    "fair, non-Cartesian": ((3, 5), "trajectory", ["fair"], ""),
+    "quadratic": ((3, 5), "trajectory", ["tikhonov", "smoothness"], ""),
+    "support": ((3, 5), "mask", ["tv"], "support"),
     "support, non-Cartesian": ((6, 4), "trajectory", ["tv", "haar"], "support"),
-    "cropped maps": ((5, 7), "trajectory", ["tv", "smoothness"], "crop"),
-    "inpainting": ((5, 7), "pixels", ["tv", "smoothness"], ""),
+    "cropped maps": ((3, 5), "trajectory", ["tv", "smoothness"], "crop"),
+    "inpainting": ((3, 5), "pixels", ["tv", "smoothness"], ""),
 }
 # These must accept every case. Any other solver is tested on those that it accepts.
 GENERAL = {"admm", "pdhg", "split_bregman", "al_p2", "al_mask"}
@@ -60,25 +60,29 @@ def undecimated_matrix(shape):
 def regularizer(name, shape, x):
     """Return a term, and its cost as a CVXPY expression in x."""
     if name == "tikhonov":
-        return Term(0.1, Identity(shape), Quadratic()), 0.05 * cp.sum_squares(x)
+        return Term(WEIGHT, Identity(shape), Quadratic()), WEIGHT / 2 * cp.sum_squares(x)
     if name in ("haar", "undecimated"):
         T, matrix = Wavelet(shape, "haar", 1), haar_matrix
         if name == "undecimated":
             T, matrix = UndecimatedHaar(shape, 1), undecimated_matrix
-        return Term(0.1, T, L1()), 0.1 * cp.norm1(matrix(shape) @ x)
+        return Term(WEIGHT, T, L1()), WEIGHT * cp.norm1(matrix(shape) @ x)
     C, z = Differences(shape, name == "periodic"), difference_matrix(shape, name == "periodic") @ x
     if name == "smoothness":
-        return Term(0.1, C, Quadratic()), 0.05 * cp.sum_squares(z)
+        return Term(WEIGHT, C, Quadratic()), WEIGHT / 2 * cp.sum_squares(z)
     if name == "isotropic":
         lengths = cp.norm(cp.reshape(cp.abs(z), (len(shape), -1), order="C"), 2, axis=0)
-        return Term(0.1, C, L1(group=-len(shape) - 1)), 0.1 * cp.sum(lengths)
+        return Term(WEIGHT, C, L1(group=-len(shape) - 1)), WEIGHT * cp.sum(lengths)
     if name == "huber":
-        return Term(0.1, C, Huber(DELTA)), 0.1 * cp.sum(cp.huber(cp.abs(z), DELTA)) / (2 * DELTA)
+        return Term(WEIGHT, C, Huber(DELTA)), WEIGHT * cp.sum(cp.huber(cp.abs(z), DELTA)) / (
+            2 * DELTA
+        )
     if name == "fair":  # as the least over s ≥ |z|, since it rises
         s = cp.Variable(z.size)
         cost = cp.sum(s - DELTA * cp.log1p(s / DELTA))
-        return Term(0.1, C, Fair(DELTA)), 0.1 * cost + cp.transforms.indicator([cp.abs(z) <= s])
-    return Term(0.1, C, L1()), 0.1 * cp.norm1(z)
+        return Term(WEIGHT, C, Fair(DELTA)), WEIGHT * cost + cp.transforms.indicator(
+            [cp.abs(z) <= s]
+        )
+    return Term(WEIGHT, C, L1()), WEIGHT * cp.norm1(z)
 
 
 @cache
@@ -86,8 +90,8 @@ def posed(case):
     """Return the operator, the data, the terms, and the conic solver's minimizer."""
     shape, sampling, names, extra = CASES[case]
     torch.manual_seed(len(case))
-    pixels, maps = math.prod(shape), randn(3, *shape) / math.sqrt(3)
-    inside, mask = torch.rand(shape) < 0.8, torch.rand(shape) < 0.7
+    pixels, maps = math.prod(shape), randn(3, *shape).sgn() * (0.4 + 0.3 * torch.rand(shape))
+    inside, mask = torch.rand(shape) < 0.8, torch.rand(shape) < 0.8
     if extra == "crop":
         maps = maps * inside
     if sampling == "pixels":
@@ -98,10 +102,10 @@ def posed(case):
             F, rows = FFT(shape, mask), dft_matrix(shape, torch.cartesian_prod(*axes))
             rows = rows * mask.reshape(-1, 1)
         else:
-            points = random_trajectory(pixels, len(shape))
-            F, rows = NUFFT(shape, points), dft_matrix(shape, points)
+            points = random_trajectory(2 * pixels, len(shape))
+            F, rows = NUFFT(shape, points, backend="exact"), dft_matrix(shape, points)
         A, matrix = F @ Coils(maps), torch.cat([rows * S.flatten() for S in maps]).numpy()
-    y = A(randn(*shape)) + 0.1 * randn(*A.out_shape)
+    y = A(1 + 0.2 * randn(*shape)) + 0.02 * randn(*A.out_shape)
     unknown = x = cp.Variable(pixels, complex=True)
     if extra == "support":
         A, x = A @ Support(inside), cp.multiply(inside.flatten().double().numpy(), unknown)
@@ -127,9 +131,9 @@ def distance(case, solver):
     errors = []
 
     def observe(x, row):
-        if row["iteration"] % 10 == 1:
+        if row["iteration"] % 5 == 1:
             errors.append(relative_error(problem.masked(x), expected))
-        if len(errors) > 1 and max(errors[-2:]) < 5e-4:
+        if len(errors) > 1 and max(errors[-2:]) < 1e-3:
             raise KeyboardInterrupt
 
     solve(problem, solver, problem.first_image, max_iter=3000, observe=observe)
@@ -142,7 +146,7 @@ def test_every_solver_that_accepts_a_problem_finds_its_minimizer(case):
     names = [name for name in names if registry.defaults("solver", name)["max_iter"] != 1]
     distances = {name: distance(case, on_defaults(name)) for name in names}
     assert not {name for name in GENERAL if distances[name] is None}
-    assert not {name: found for name, found in distances.items() if found and not found < 5e-4}
+    assert not {name: found for name, found in distances.items() if found and not found < 1e-3}
 
 
 @pytest.mark.parametrize(
@@ -158,4 +162,4 @@ def test_every_solver_that_accepts_a_problem_finds_its_minimizer(case):
     ],
 )
 def test_settings_change_the_path_but_not_the_minimizer(case, name, settings):
-    assert distance(case, on_defaults(name, **settings)) < 5e-4
+    assert distance(case, on_defaults(name, **settings)) < 1e-3

@@ -31,8 +31,8 @@ from kweave.solvers import Problem, solve
 from kweave.solvers.streamed_cg import streamed_cg
 
 SIZE, FRAMES, SPOKES, WEIGHT = 128, 24, 21, 0.02
-# BART's penalty, inner CG steps and weight are those that reached this error soonest.
-TARGET, BART_OPTIONS = 0.075, "-u 0.3 -C 3 -i 40 -R T:1024:0:0.02"
+# Of the three settings of BART that were tried, this one reached the error.
+TARGET, BART_OPTIONS = 0.05, f"-u 1 -C 10 -i 100 -R T:1024:0:{WEIGHT}"
 
 
 def recipes():

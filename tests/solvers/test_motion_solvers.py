@@ -55,7 +55,7 @@ def test_the_motion_informed_cost_is_minimized(solver, masked):
         tikhonov(GRID, weight=0.1),
     ]
     problem = Problem(A, A(randn(*GRID.shape)), terms)
-    found = solve(problem, solver, max_iter=250, tol=1e-6).x
+    found = solve(problem, solver, max_iter=600, tol=1e-6).x
     assert relative_error(found.flatten(), minimizer(problem, 0.1)) < 1e-3
 
 

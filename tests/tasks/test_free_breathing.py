@@ -67,6 +67,7 @@ def test_fields_from_a_file_move_the_states(run, tmp_path):
     fields[2, 0] = -0.016
     np.save(tmp_path / "fields.npy", fields)
     base = ["data=abdomen", "sampling=line_series", "binning=breathing", *LINES, "motion=warp"]
+    base.append("motion.still_phase=false")
     source = ["registration=file", f"registration.path={tmp_path / 'fields.npy'}"]
     image = run(*base, *source, "registration.units=meters").image
     assert image[2, :, 2:] == pytest.approx(image[0, :, :-2], abs=1e-4)

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import yaml
+
 from kweave import catalog
 
 PAGE = Path(__file__).with_name("config.md")
@@ -35,10 +37,10 @@ def table(rows):
 
 
 def included(option):
-    """Return an option's text, after that of the siblings that it includes."""
-    names = re.findall(r"^  - (\w+)(?: +#.*)?$", option.text, re.MULTILINE)
-    siblings = [option.path.with_stem(name) for name in names if name != "_self_"]
-    return "".join(path.read_text("utf-8") for path in siblings) + option.text
+    """Return an option's text, after that of the hidden siblings that it includes."""
+    names = yaml.safe_load(option.text).get("defaults", [])
+    hidden = [n for n in names if isinstance(n, str) and n.startswith("_") and n != "_self_"]
+    return "".join(option.path.with_stem(n).read_text("utf-8") for n in hidden) + option.text
 
 
 def reference():

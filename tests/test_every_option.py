@@ -1,0 +1,146 @@
+"""Every option in conf/ runs, at a small size. One that needs company names it in `NEEDS`."""
+
+import re
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+from oracles import centred_fft
+from pretend_gpu import PretendGpu
+
+from kweave import catalog
+
+STILL = "data.shape=[20,18]"
+SERIES = f"{STILL} lesion=moderate lesion.frames=12 lesion.radius=0.04"
+SPLINES = f"{SERIES} basis=spline"
+BREATHING = (
+    "data=abdomen data.shape=[20,20] data.duration=40 sampling=stars sampling.shots=120 "
+    "binning=breathing binning.frames=3 binning.states=2"
+)
+WARPED = f"{BREATHING} regularizer=motion_informed"
+DESIGN = f"{STILL} task=design sampling.shots=2 sampling=rosette"
+PINCAT = "data.path={files}/series.npy"
+
+#: Overrides for an option, or else for its group.
+NEEDS = {
+    "basis": SERIES,
+    "binning": BREATHING.partition(" binning=")[0],
+    "coils=file": f"{STILL} coils.path={{files}}/maps.npy",
+    "constraints": DESIGN,
+    "data=abdomen": "data.shape=[20,20]",
+    "data=brainweb": "data.path={files}/labels.npy",
+    "data=breathing_pincat": PINCAT,
+    "data=curves": "task=fit data.path={files}/curves.csv",
+    "data=image": "data.path={files}/mask.npy",
+    "data=kspace": "data.path={files}/kspace.npy data.axes=cyx",
+    "data=pincat": PINCAT,
+    "delays": BREATHING,
+    "delays=known": f"{BREATHING} delays.values=[0.1,0,0]",
+    "density": f"{STILL} sampling=tsp",
+    "density=file": f"{STILL} sampling=tsp density.path={{files}}/mask.npy",
+    "designer": DESIGN,
+    "field=file": f"{STILL} field.path={{files}}/mask.npy",
+    "gating": BREATHING,
+    "kinetics": SERIES,
+    "kinetics=dual_input": BREATHING.replace("frames=3", "frames=10"),
+    "lesion=moderate": SERIES,
+    "lesion=rapid": SERIES.replace("moderate", "rapid"),
+    "motion": BREATHING,
+    "navigator": BREATHING,
+    "race=minimizer": f"{STILL} race.iterations=5",
+    "registration": WARPED,
+    "registration=file": f"{WARPED} registration.path={{files}}/shifts.npy "
+    "registration.units=pixels",
+    "regularizer=activity": SERIES,
+    "regularizer=adaptive_temporal_tv": SERIES,
+    "regularizer=joint_tv": SERIES,
+    "regularizer=motion_informed": BREATHING,
+    "regularizer=respiratory_tv": BREATHING,
+    "regularizer=temporal_smoothness": SERIES,
+    "regularizer=temporal_tv": SERIES,
+    "sampling=acquired": "data=kspace data.path={files}/kspace.npy data.axes=cyx",
+    "sampling=golden_angle": SERIES,
+    "sampling=line_series": "data=abdomen data.shape=[20,20]",
+    "sampling=mask": f"{STILL} sampling.path={{files}}/mask.npy",
+    "sampling=pixels": f"{STILL} coils=none",
+    "sampling=subframes": SERIES,
+    "sampling=trajectory": f"{STILL} sampling.path={{files}}/points.npy sampling.units=radians",
+    "sequence": DESIGN,
+    "solver=homodyne": f"{STILL} sampling=partial_fourier",
+    "solver=loraks_svd": f"{STILL} coils=none",
+    "solver=nlcg": f"{STILL} regularizer=tv regularizer.tv.potential=fair",
+    "solver=sharing": SERIES,
+    "solver=spline_admm": SPLINES,
+    "solver=spline_al": SPLINES,
+    "solver=spline_parallel": SPLINES,
+    "support=file": f"{STILL} support.path={{files}}/mask.npy",
+    "task=design": DESIGN,
+    "task=fit": "data=curves data.path={files}/curves.csv",
+    "task=jacobians": f"{STILL} sampling=radial task.repeats=1 task.iterations=2",
+    "task=learn": f"{STILL} sampling=radial sampling.shots=3 task.steps=2 task.sets.test=2 "
+    "task.sets.validation=1",
+}
+# Recipes have sizes of their own, and run in the studies and in the tests of their tasks.
+OPTIONS = [
+    f"{group}={name}"
+    for group in catalog.groups()
+    for name in catalog.options(group)
+    if group != "experiment" and f"{group}={name}" != "logger=wandb"  # see test_tracking.py
+]
+# Gradients come from autograd, which the stand-in cannot follow.
+TRAINING = ("task=jacobians", "task=learn")
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("files"), np.random.default_rng(0)
+    y, x = np.indices((20, 18)) / 20
+    disc = (y - 0.5) ** 2 + (x - 0.45) ** 2 < 0.15
+    maps = np.stack([1 + x, 1j + y])
+    arrays = {
+        "mask": disc,
+        "maps": maps,
+        "kspace": centred_fft(maps * disc, 2),
+        "labels": np.stack([2 * disc] * 3).astype(np.uint8),
+        "series": disc[..., None] * np.arange(1.0, 7),
+        "points": rng.uniform(-3, 3, (4, 50, 2)),
+        "shifts": np.zeros((2, 2, 20, 20)),
+    }
+    for name, array in arrays.items():
+        np.save(folder / f"{name}.npy", array)
+    rows = (f"{t},{t * np.exp(-t / 9):.5f},{t * np.exp(-t / 30) / 50:.5f}" for t in range(0, 90, 3))
+    (folder / "curves.csv").write_text("\n".join(["time,aif,tumour", *rows]))
+    return folder
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+def test_it_runs_without_a_stray_cpu_tensor(option, run, files, monkeypatch):
+    group = option.partition("=")[0]
+    company = NEEDS.get(option, NEEDS.get(group, STILL)).format(files=files).split()
+    overrides = [*company, option, "solver.max_iter=2"]
+    if option not in TRAINING:
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+        overrides += ["device=cuda", "fourier.backend=exact"]
+    with nullcontext() if option in TRAINING else PretendGpu():
+        result = run(*overrides)
+    assert result.status == "finished" and result.metrics
+    assert np.isfinite(result.arrays.get("image", 0)).all()
+
+
+@pytest.mark.parametrize("option", [*OPTIONS, "logger=wandb"])
+def test_its_file_is_its_manual(option):
+    group, name = option.split("=")
+    file = catalog.option(group, name)
+    assert file.summary
+    for line in file.text.splitlines():
+        if re.match(r" *(?!name:|auto:|defaults:)\w+: +[^ #]", line):
+            assert " # " in line, f"no comment on {line}"
+
+
+@pytest.mark.parametrize("slip", [lambda x: x + torch.ones(x.shape), lambda x: x.numpy()])
+def test_the_stand_in_notices_a_stray_tensor(slip, run, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr("kweave.solvers.driver.norm", slip)
+    with PretendGpu(), pytest.raises((RuntimeError, TypeError), match="GPU"):
+        run(STILL, "device=cuda")

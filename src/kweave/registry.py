@@ -73,6 +73,7 @@ def validate(schema: type[BaseModel], values: Mapping[str, Any], prefix: str = "
         return schema.model_validate(dict(values))
     except ValidationError as error:
         faults: dict[str, str] = {}
+        choices: dict[str, str] = {}
         for fault in error.errors():
             path, value = _follow(values, fault["loc"])
             key = ".".join(filter(None, [prefix, *path]))
@@ -85,8 +86,11 @@ def validate(schema: type[BaseModel], values: Mapping[str, Any], prefix: str = "
             else:
                 reason = fault["msg"].replace("Input ", "it ").removeprefix("Value error, ")
                 message = f"{key}={value} is not allowed: {reason[0].lower()}{reason[1:]}."
+            if key in faults and fault["type"] == "literal_error":  # another member of a union
+                choices[key] = f" It may also be {fault['ctx']['expected']}."
             faults.setdefault(key, message)
-        raise InputError("\n".join(faults.values())) from None
+        lines = (message + choices.get(key, "") for key, message in faults.items())
+        raise InputError("\n".join(lines)) from None
 
 
 def _follow(values: Any, location: tuple[str | int, ...]) -> tuple[list[str], Any]:

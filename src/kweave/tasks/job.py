@@ -62,6 +62,8 @@ class Job:
 
     def build(self, group: str, **context: Any) -> Any:
         """Call a group's component. Besides `context`, it may ask for ``job`` and ``rng``."""
+        if group not in self.components:
+            raise InputError(f"the config lacks {group}: choose one with {group}=NAME.")
         return self.components[group].build(**{"job": self, "rng": self.rng(group), **context})
 
     def decide(self, group: str, name: str, **settings: Any) -> Component:
@@ -98,7 +100,9 @@ class Job:
         if not path.is_file():
             siblings = [p.name for p in path.parent.glob("*")] if path.parent.is_dir() else []
             state = "is a folder" if path.is_dir() else "does not exist"
-            raise InputError(f"{setting}={path} {state}.{suggest(path.name, siblings)}")
+            raise InputError(
+                f"{setting}={path} {state}.{suggest(path.name, set(siblings) - {path.name})}"
+            )
         pair = [path.with_suffix(s) for s in (".cfl", ".hdr") if path.suffix in (".cfl", ".hdr")]
         for part in filter(Path.is_file, pair or [path]):
             if str(part.absolute()) in self.result.inputs:

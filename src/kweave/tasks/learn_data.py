@@ -15,6 +15,7 @@ from kweave.operators.grid import Grid
 from kweave.phantoms.brain import brain
 from kweave.phantoms.physics import smooth_phase
 from kweave.tasks.acquisition import Lengths, lengths
+from kweave.tasks.budget import check_simulation
 from kweave.tasks.job import Job
 from kweave.tasks.learn_files import Reader, Sample, files_in
 from kweave.tasks.learn_settings import Sets
@@ -96,6 +97,7 @@ def data_sets(job: Job, sets: Sets) -> DataSets:
 def _brains(job: Job, sets: Sets) -> DataSets:
     settings, rng = job.components["data"].settings, job.rng("subjects")
     shape, contrasts = settings["shape"], sets.contrasts or (settings["contrast"],)
+    check_simulation(job, Grid.of(shape))
     seeds = rng.choice(2**31, sets.subjects, replace=False).tolist()
 
     @lru_cache(2**27 // int(np.prod(shape)) + 1)

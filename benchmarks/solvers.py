@@ -183,17 +183,17 @@ def spiral():
 
 def settings():
     poisson = partial(masks.poisson, rng=np.random.default_rng(SEED), acceleration=6)
-    cases = {
-        "simulated 128 x 128": (simulation(poisson((128, 128))), WEIGHT),
-        "simulated 320 x 320": (simulation(poisson((320, 320))), WEIGHT),
-        "simulated 40 x 40 x 40": (simulation(poisson((40, 40, 40))), WEIGHT),
-        "simulated 128 x 128, radial": (simulation(trajectories.radial((128, 128))), WEIGHT),
-    }
+    cases = [
+        ("simulated 128 x 128", simulation(poisson((128, 128))), WEIGHT),
+        ("simulated 320 x 320", simulation(poisson((320, 320))), WEIGHT),
+        ("simulated 40 x 40 x 40", simulation(poisson((40, 40, 40))), WEIGHT),
+        ("simulated 128 x 128, radial", simulation(trajectories.radial((128, 128))), WEIGHT),
+    ]
     if SCAN.exists():
         for acceleration, weight in [(6, 0.0004), (6, 0.01), (3, WEIGHT), (10, WEIGHT)]:
-            cases[f"real brain, R = {acceleration}"] = scan(acceleration), weight
+            cases.append((f"real brain, R = {acceleration}", scan(acceleration), weight))
     rows = []
-    for name, (data, weight) in cases.items():
+    for name, data, weight in cases:
         problem = pose(data, weight)
         minimizer = run(problem, auto, 250)
         adaptive = iterations_to(problem, auto, minimizer)

@@ -8,7 +8,7 @@ defaults:
   - _self_
 
 _takes: about 30 s
-_small: ["data.shape=[32,32]", solver.max_iter=4, race.iterations=10]
+_small: ["data.shape=[32,32]", solver.max_iter=4, race.iterations=10, sampling.calibration=6]
 _published:
   - {label: "ADMM-tridiag on BrainWeb, -21.6 dB", metric: nrmse, value: 0.083, where: {solver: admm_tridiag}}
 

@@ -7,7 +7,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from kweave.operators.base import Operator
+from kweave.operators.base import Operator, trailing
 from kweave.operators.coils import Coils
 from kweave.operators.convolution import Convolution
 from kweave.operators.differences import Differences
@@ -60,7 +60,7 @@ def circulant_fit(problem: Problem) -> Tensor:
         window = window * ramp.reshape(n, *[1] * (-1 - axis))
     place = [int(i) for i in torch.unravel_index((seen * window).argmax(), shape)]
     impulse = problem.y.new_zeros(problem.A.in_shape)
-    impulse[(..., *place)] = 1
+    impulse[trailing(*place)] = 1
     with torch.no_grad():
         spread = problem.A.gram(impulse).roll([-i for i in place], axes)
     spectra = torch.fft.fftn(spread * torch.fft.ifftshift(window), dim=axes).real

@@ -8,8 +8,9 @@ The three forms share their Hessians, and differ in how they tie the copies toge
 - ``parallel`` also splits every other constraint through one, so that no update waits for another.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Annotated, Literal
 
 import torch
@@ -73,10 +74,10 @@ def tridiagonal(
         diagonal = copy.roughness / (condition - 1) or mu * float(energy.max())
         copy.link = (diagonal - mu * copy.share**2 * energy).clamp_min(floor)
     if form == "al":
-        last.link = sum(copy.link for copy in others)
+        last.link = _total(copy.link for copy in others)
     solvers = [copy.factor(problem, mu * copy.share**2 * energy) for copy in copies]
 
-    total_link, coupling = sum(copy.link for copy in copies), mu * energy
+    total_link, coupling = _total(copy.link for copy in copies), mu * energy
     consensus = mean = previous_mean = last.x
     while True:
         data_force = data.force(mean if parallel else 2 * mean - previous_mean)
@@ -91,7 +92,7 @@ def tridiagonal(
             if not parallel and copy is not last:
                 data_force = data_force - copy.share * coupling * stride
         mean = sum(copy.share * copy.x for copy in others) + last.share * last.x
-        consensus = last.x if form == "al" else sum(c.tie(0) for c in copies) / total_link
+        consensus = last.x if form == "al" else _total(c.tie(0) for c in copies) / total_link
         for copy in copies:
             copy.dual = copy.tie(consensus)
         yield last.x
@@ -169,6 +170,10 @@ def _parallel_data(problem: Problem, energy: Tensor, mu: float, copies: int) -> 
         return torch.stack([parts[0], (problem.backprojection + mu * parts[1]) / (1 + mu)])
 
     return _ParallelSplit(lift, lambda parts: parts[0] + parts[1], fit, mu, copies + 1)
+
+
+def _total(parts: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, parts)
 
 
 def _shares(count: int, last: float | None) -> list[float]:

@@ -95,4 +95,4 @@ def test_help_imports_nothing_heavy(tmp_path):
     code = "import sys, kweave.cli; kweave.cli.main(['--help']); print(*sys.modules)"
     words = call(sys.executable, "-c", code, cwd=tmp_path).replace(",", " ").split()
     assert {"pogm", "spiral", "regularizer"} <= set(words)
-    assert not {"torch", "numpy", "hydra", "matplotlib"} & set(words)
+    assert not {"torch", "numpy", "omegaconf", "matplotlib"} & set(words)

@@ -1,4 +1,4 @@
-# @component kweave.tasks.fit_models:DualInput
+# @component kweave.tasks.fit.models:DualInput
 # The liver: inflow from the artery and the portal vein, each with a delay, and one outflow.
 # It has the keys of kinetics=tofts.
 defaults: [tofts, _self_]

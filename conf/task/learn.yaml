@@ -1,4 +1,4 @@
-# @component kweave.tasks.learn:Learn
+# @component kweave.tasks.learn.task:Learn
 # Learn a playable trajectory from the error of its reconstructions (Wang and Fessler 2023).
 defaults:
   - /sequence@_global_.sequence: gradient_echo

@@ -9,7 +9,7 @@ from oracles import centred_fft, relative_error
 
 from kweave.errors import InputError
 from kweave.phantoms.physics import birdcage
-from kweave.tasks.learn_splits import by_slab, subjects_of
+from kweave.tasks.learn.splits import by_slab, subjects_of
 
 TINY = [
     *("task=learn", "data.fov=0.1", "sampling=radial", "sampling.shots=3", "solver.max_iter=2"),

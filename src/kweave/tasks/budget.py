@@ -8,7 +8,7 @@ from kweave.operators.grid import Grid
 from kweave.tasks.job import Job
 
 # Solvers that hold about half the arrays of the default one.
-_FRUGAL = ("adjoint", "cg", "streamed_cg")
+_FRUGAL = ("adjoint", "cg", "pcg", "streamed_cg")
 _ON_THE_GRID = (
     "auto",
     "acquired",

@@ -175,7 +175,7 @@ def _slices(job: Job, file: Path, recording: Recording, choice: Slice) -> list[i
         return [checked_index(count // 2 if choice == "middle" else choice, count, "data.slice")]
     if count > 1 and len(recording.shape or ()) == 3:
         raise InputError(f"{file.name} holds {count} 3D slabs: choose one with data.slice.")
-    if count > 1:
+    if count > 1 and job.components["task"].name == "reconstruct":
         job.note(f"{count} slices are reconstructed one by one. data.slice picks one.")
     return list(range(count))
 

@@ -13,7 +13,7 @@ from kweave.operators.base import Shape
 from kweave.operators.grid import Grid
 from kweave.phantoms.geometry import coordinates, ellipsoid
 from kweave.tasks.acquisition import Acquisition
-from kweave.tasks.fit_exam import FlipAngle, Fraction, input_function
+from kweave.tasks.fit.exam import FlipAngle, Fraction, input_function
 from kweave.tasks.job import Job
 from kweave.tasks.simulate import Phantom
 

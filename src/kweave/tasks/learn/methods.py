@@ -17,7 +17,7 @@ from kweave.solvers.problem import Problem
 from kweave.solvers.proximal_gradient import pogm
 from kweave.solvers.requirements import objection
 from kweave.tasks.job import Job
-from kweave.tasks.learn_settings import Method, Plan
+from kweave.tasks.learn.settings import Method, Plan
 
 _REGULARIZERS = {"cg_sense": "tikhonov", "qpls": "smoothness", "wavelet": "wavelet"}
 # The solvers that autograd can follow, with the paper's numbers of iterations.

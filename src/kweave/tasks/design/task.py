@@ -19,8 +19,8 @@ from kweave.sampling.curves import Curve, traverse
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge, to_radians
 from kweave.tasks.acquisition import Lengths, Source
-from kweave.tasks.design_export import export_trajectory
-from kweave.tasks.design_methods import Sketch
+from kweave.tasks.design.designers import Sketch
+from kweave.tasks.design.export import export_trajectory
 from kweave.tasks.files import companion
 from kweave.tasks.job import Job
 from kweave.tasks.reconstruct import reconstruct_acquisition

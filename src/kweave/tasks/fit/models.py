@@ -19,7 +19,7 @@ from kweave.io.result import Result
 from kweave.kinetics import Exam, Fit, Flag, Input, dual_input, fit_dual_input, fit_tofts, tofts
 from kweave.kinetics.exam import time_courses
 from kweave.operators.grid import Grid
-from kweave.tasks.fit_exam import HEMATOCRIT, Description, Fraction
+from kweave.tasks.fit.exam import HEMATOCRIT, Description, Fraction
 
 _REASONS = {
     Flag.AT_LIMIT: "reached a limit of kinetics.rates or kinetics.max_delay",

@@ -15,8 +15,8 @@ from kweave.io.atomic import write_atomically
 from kweave.io.checkpoint import pack, unpack
 from kweave.learning.training import Trainer, within
 from kweave.tasks.job import Job
-from kweave.tasks.learn_scoring import Bench, show_progress
-from kweave.tasks.learn_settings import Plan
+from kweave.tasks.learn.scoring import Bench, show_progress
+from kweave.tasks.learn.settings import Plan
 
 # Settings that may change between the parts of a run, since the steps do not depend on them.
 _FREE = (

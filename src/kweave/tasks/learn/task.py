@@ -19,13 +19,13 @@ from kweave.learning.training import Shots, Trainer
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge
 from kweave.tasks.acquisition import choose_pattern
-from kweave.tasks.design_export import export_trajectory
+from kweave.tasks.design.export import export_trajectory
 from kweave.tasks.job import Job
-from kweave.tasks.learn_data import DataSets, data_sets
-from kweave.tasks.learn_loop import Progress, Training
-from kweave.tasks.learn_methods import chosen_method, paper_method
-from kweave.tasks.learn_scoring import Bench
-from kweave.tasks.learn_settings import Plan
+from kweave.tasks.learn.data import DataSets, data_sets
+from kweave.tasks.learn.loop import Progress, Training
+from kweave.tasks.learn.methods import chosen_method, paper_method
+from kweave.tasks.learn.scoring import Bench
+from kweave.tasks.learn.settings import Plan
 
 # The parts of a reconstruction that training leaves out.
 _ABSENT = (

@@ -16,9 +16,9 @@ from kweave.phantoms.physics import add_noise
 from kweave.reporting.metrics import quality
 from kweave.sampling.pattern import Pattern
 from kweave.tasks.job import Job
-from kweave.tasks.learn_data import DataSets
-from kweave.tasks.learn_settings import Plan
-from kweave.tasks.learn_splits import Split
+from kweave.tasks.learn.data import DataSets
+from kweave.tasks.learn.settings import Plan
+from kweave.tasks.learn.splits import Split
 
 _PICTURE = 512
 

@@ -17,9 +17,9 @@ from kweave.phantoms.physics import smooth_phase
 from kweave.tasks.acquisition import Lengths, lengths
 from kweave.tasks.budget import check_simulation
 from kweave.tasks.job import Job
-from kweave.tasks.learn_files import Reader, Sample, files_in
-from kweave.tasks.learn_settings import Sets
-from kweave.tasks.learn_splits import Split, by_slab, by_subject, own_split, subjects_of
+from kweave.tasks.learn.files import Reader, Sample, files_in
+from kweave.tasks.learn.settings import Sets
+from kweave.tasks.learn.splits import Split, by_slab, by_subject, own_split, subjects_of
 from kweave.tasks.simulate import simulated_maps
 
 #: One subject, or one slice of a single volume. It draws an image, with its maps if it is a scan.

@@ -1,0 +1,1 @@
+"""``task=design``, and the samplings that follow a target density."""

@@ -1,0 +1,1 @@
+"""``task=fit``, and the fit that follows a dynamic reconstruction."""

@@ -1,0 +1,1 @@
+"""``task=learn``, and the measurement of its gradients."""

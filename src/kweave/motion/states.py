@@ -35,7 +35,8 @@ def breathing_states(
     if spacing == "count":
         edges = np.quantile(trace, shares.cumsum()[:-1] / count)
     else:  # one deep breath must not claim a state of its own
-        edges = np.linspace(*np.quantile(trace, [0.02, 0.95]), len(shares) + 1)[1:-1]
+        low, high = np.quantile(trace, [0.02, 0.95])
+        edges = np.linspace(low, high, len(shares) + 1)[1:-1]
     level = np.searchsorted(edges, trace)
     if len(shares) == count:
         return level

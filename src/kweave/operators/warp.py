@@ -79,7 +79,7 @@ class Warp(Operator):
                 result = result + weights * rows.index_select(1, sources)
         return result if transpose else turns * result
 
-    def tables(self, dtype: torch.dtype) -> tuple[np.ndarray, ...]:
+    def tables(self, dtype: torch.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the (pixel, corner) sources and weights, and each pixel's turn of phase."""
         turns = torch.view_as_real(self._turns).to(dtype).numpy()
         # Unsigned indices spare the loops a check for negative ones.

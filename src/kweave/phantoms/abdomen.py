@@ -5,7 +5,7 @@ is ever interpolated. Lengths are in millimetres: z runs down, y to the back and
 left. A 2D image is the coronal plane y = 0.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -168,8 +168,9 @@ def _organs(points: Points, pixel: float, rng: np.random.Generator) -> Tensor:
     return canvas.layers
 
 
-def _solid(points: Points, centre: Sequence[float], radii: Sequence[float]) -> Tensor:
+def _solid(points: Points, centre: Iterable[float], radii: Iterable[float]) -> Tensor:
     """Return the distance from an ellipsoid's surface, to first order. It is negative inside."""
+    centre, radii = list(centre), list(radii)
     level = ellipsoid(points, centre, radii) + 1e-6
     slope = ellipsoid(points, centre, [r**2 for r in radii]) + 1e-6 / min(radii)
     return level * (level - 1) / slope

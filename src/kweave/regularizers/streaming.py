@@ -51,7 +51,7 @@ class _Link:
     target: slice
     source: slice
     weights: np.ndarray
-    warp: tuple[np.ndarray, ...] | None = None
+    warp: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         source = values[self.source]
@@ -92,7 +92,7 @@ class Linked(Whole):
 
     def _sum(self, work: Callable[[_Link], np.ndarray | float]) -> np.ndarray:
         def share(_: int, groups: range) -> np.ndarray:
-            return np.sum([work(link) for group in groups for link in self.groups[group]], 0)
+            return np.asarray(sum(work(link) for group in groups for link in self.groups[group]))
 
         return np.sum(in_shares(share, len(self.groups)), 0)
 
@@ -152,8 +152,8 @@ def _links(term: Term, like: Tensor) -> Iterator[tuple[tuple[int, ...], _Link]]:
             assert isinstance(warp, Warp)
             tables = warp.tables(like.real.dtype)
             for rest in np.ndindex(shape[:batch] + shape[batch + 1 : -len(warp.in_shape)]):
-                target, source, own = ((*rest[:batch], n, *rest[batch:]) for n in (*pair, k))
-                yield rest, _Link(run(target), run(source), dense(weights[own]), tables)
+                target, source, row = ((*rest[:batch], n, *rest[batch:]) for n in (*pair, k))
+                yield rest, _Link(run(target), run(source), dense(weights[row]), tables)
         return
     assert isinstance(transform, Differences)
     # One direction runs across frames, which end with its axis. Several run within each frame.

@@ -191,7 +191,7 @@ def _binned(
     grid = Grid.of(views.shape, **leading)
     pattern = views.pattern(tuple(leading.values()), torch.from_numpy(state * frames + frame))
     extras, truth = acquisition.extras | {"bins": Bins(views, state, frame)}, None
-    if (course := extras.get("breathing")) is not None:
+    if (course := acquisition.extras.get("breathing")) is not None:
         duration = duration or course.scan.duration
         truth = course.truth(state, states, frame, frames).reshape(grid.shape)
         extras |= course.assess(state, states, frame, frames)
@@ -203,8 +203,9 @@ def _binned(
         extras["exam"] = Exam(time=(torch.arange(frames).double() + 0.5) * duration / frames)
     job.result.info["duration"] = duration
     pattern, kspace = _timed_as(acquisition.pattern, pattern), views.join(samples)
-    changes = {"grid": grid, "truth": truth, "coil_images": None, "extras": extras}
-    return replace(acquisition, kspace=kspace, pattern=pattern, **changes)
+    return Acquisition(
+        kspace, pattern, grid, acquisition.fov, truth, acquisition.maps, None, extras
+    )
 
 
 def _views(job: Job, acquisition: Acquisition, group: str) -> tuple[Views, Tensor]:

@@ -220,12 +220,13 @@ class Course:
         self.job.afterwards.insert(0, partial(self._compare_views, states * frames + frame))
         if not subject.regions:
             return {}
-        masks, exam = [], subject.exam
+        masks: list[Tensor] = []
+        exam = subject.exam
         for pose in reversed(poses):
             layers = self.layers(pose).abs()
-            regions = layers[list(subject.regions.values())]
-            peaks = regions.flatten(1).amax(1).reshape(-1, *[1] * len(self.scan.shape))
-            masks.insert(0, regions > 0.95 * peaks.clamp_max(1))
+            chosen = layers[list(subject.regions.values())]
+            peaks = chosen.flatten(1).amax(1).reshape(-1, *[1] * len(self.scan.shape))
+            masks.insert(0, chosen > 0.95 * peaks.clamp_max(1))
         self.job.afterwards.insert(0, partial(_follow_regions, list(subject.regions), masks))
         assert isinstance(exam.t1, Tensor)
         time = torch.from_numpy(np.bincount(frame, self.times) / np.bincount(frame))

@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 _takes: about 6 min
-_small: ["data.shape=[20,32]", sampling.acceleration=4, sampling.calibration=4, sampling.passes=6, binning.frames=6, coils.count=2, solver.max_iter=2, registration.gain=-1, registration.images=data]
+_small: ["data.shape=[20,32]", sampling.acceleration=4, sampling.calibration=4, sampling.passes=6, binning.frames=6, coils.count=2, solver.max_iter=2, data.duration=12, registration.gain=-1, registration.images=data]
 
 hydra:
   mode: MULTIRUN

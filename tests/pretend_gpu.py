@@ -21,6 +21,8 @@ def is_device(value):
 class PretendGpu(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.__name__, kwargs or {}
+        if function is torch.device:
+            return function(*args, **kwargs)
         values = (*args, *kwargs.values())
         leaves = [leaf for v in values for leaf in (v if type(v) in (tuple, list) else (v,))]
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]

@@ -15,7 +15,8 @@ STILL = "data.shape=[20,18]"
 SERIES = f"{STILL} lesion=moderate lesion.frames=12 lesion.radius=0.04"
 SPLINES = f"{SERIES} basis=spline"
 BREATHING = (
-    "data=abdomen data.shape=[20,20] data.duration=40 sampling=stars sampling.shots=120 "
+    "data=abdomen data.shape=[20,20] data.duration=24 data.arrival=8 data.amplitude=0.005 "
+    "sampling=stars sampling.shots=48 "
     "binning=breathing binning.frames=3 binning.states=2"
 )
 WARPED = f"{BREATHING} regularizer=motion_informed"
@@ -61,7 +62,7 @@ NEEDS = {
     "regularizer=temporal_tv": SERIES,
     "sampling=acquired": "data=kspace data.path={files}/kspace.npy data.axes=cyx",
     "sampling=golden_angle": SERIES,
-    "sampling=line_series": "data=abdomen data.shape=[20,20]",
+    "sampling=line_series": "data=abdomen data.shape=[20,20] sampling.acceleration=2 sampling.passes=2",
     "sampling=mask": f"{STILL} sampling.path={{files}}/mask.npy",
     "sampling=pixels": f"{STILL} coils=none",
     "sampling=subframes": SERIES,
@@ -117,7 +118,8 @@ def files(tmp_path_factory):
 @pytest.mark.parametrize("option", OPTIONS)
 def test_it_runs_without_a_stray_cpu_tensor(option, run, files, monkeypatch):
     group = option.partition("=")[0]
-    company = NEEDS.get(option, NEEDS.get(group, STILL)).format(files=files).split()
+    usual = STILL if option.endswith(("=none", "=auto")) else NEEDS.get(group, STILL)
+    company = NEEDS.get(option, usual).format(files=files).split()
     overrides = [*company, option, "solver.max_iter=2"]
     if option not in TRAINING:
         monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)

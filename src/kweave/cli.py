@@ -1,6 +1,8 @@
 """The ``kweave`` command. Heavy imports wait until the arguments are known to need them."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -27,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. ``KWEAVE_DEBUG=1`` shows tracebacks."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a path may have letters that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(20_000)  # by default, the collector walks torch's modules again and again
+    atexit.register(gc.freeze)  # and once more on the way out
     leads = os.environ.get("RANK", "0") == "0"
     try:
         with ExitStack() as stack:

@@ -15,14 +15,14 @@ def normalized(problem: Problem) -> tuple[Problem, float]:
     peak = float(problem.y.abs().max())
     if peak == 0:
         raise InputError("every sample that the sampling keeps is zero.")
-    tamed = Problem(problem.A, problem.y / peak, problem.regularizers, problem.guess)
+    scaled = Problem(problem.A, problem.y / peak, problem.regularizers, problem.guess)
     if problem.quadratic:
-        return tamed, peak
-    level = _bright_level(tamed.first_image) or 1.0
-    scaled = Problem(problem.A, tamed.y / level, problem.regularizers, problem.guess)
+        return scaled, peak
+    level = _bright_level(scaled.first_image) or 1.0
     for name in ("backprojection", "gridding", "first_image"):  # linear, and already paid for
-        if name in vars(tamed):
-            vars(scaled)[name] = vars(tamed)[name] / level
+        if name in vars(scaled):
+            vars(scaled)[name] = vars(scaled)[name] / level
+    scaled.y /= level
     return scaled, peak * level
 
 

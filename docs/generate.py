@@ -13,9 +13,9 @@ HEAD = """\
 
 <!-- Written by `make docs` from the comments in conf/. -->
 
-Choose an option with `group=option`, and set one of its keys with `group.key=value`. A regularizer's
-keys sit under its name, as in `regularizer.tv.weight`. `kweave GROUP=OPTION --help` prints an option's
-file, and `--cfg job` the whole config of a command.
+Choose an option with `group=option`, and set one of its keys with `group.key=value`. A
+regularizer's keys sit under its name, as in `regularizer.tv.weight`. `kweave GROUP=OPTION --help`
+prints an option's file, and `--cfg job` the whole config of a command.
 """
 
 

@@ -7,7 +7,7 @@ from torch.overrides import TorchFunctionMode
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 PROPERTIES = {"device": CUDA, "is_cpu": False, "is_cuda": True}
 # torch takes CPU indices for a GPU tensor, and copies between devices.
-MAY_MIX = {"__getitem__", "__setitem__", "copy_"}
+MAY_MIX = {"__getitem__", "__setitem__"}
 
 
 def on_gpu(value):
@@ -38,8 +38,9 @@ class PretendGpu(TorchFunctionMode):
             there = on_gpu(tensors[0])
         elif there and name in ("numpy", "__array__") and not kwargs.get("force"):
             raise TypeError("a GPU tensor cannot become a NumPy array")
-        elif there and not (name in MAY_MIX and (on_gpu(tensors[0]) or name == "copy_")):
-            if any(tensor.ndim and not on_gpu(tensor) for tensor in tensors):
+        elif there and any(tensor.ndim and not on_gpu(tensor) for tensor in tensors):
+            copies = name == "copy_" or (name in MAY_MIX and on_gpu(tensors[0]))
+            if not copies:
                 raise RuntimeError(f"{name} got tensors on the GPU and on the CPU")
         if devices:
             args = [CPU if is_device(value) else value for value in args]

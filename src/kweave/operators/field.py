@@ -50,8 +50,9 @@ class OffResonance(Operator):
             raise InputError("the field-map operator gives no gradient with respect to the times.")
         self.fourier, self.frequencies, self.tolerance = fourier, frequencies, tolerance
         self.times = times.double().cpu()
-        self._range = [float(f) for f in frequencies.detach().aminmax()]
-        self.knots, self._weights = segment(self.times, *self._range, tolerance)
+        low, high = map(float, frequencies.detach().aminmax())
+        self.knots, self._weights = segment(self.times, low, high, tolerance)
+        self._width = high - low
         self._kept: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
@@ -78,8 +79,8 @@ class OffResonance(Operator):
             return self.H @ self
         # A′A depends on differences of frequencies. Their range is symmetric, so the weights are
         # real and each segment is a Toeplitz product. An error here could make A′A indefinite.
-        width = self._range[1] - self._range[0]
-        knots, weights = segment(self.times, -width, width, max(self.tolerance / 100, 1e-9))
+        tolerance = max(self.tolerance / 100, 1e-9)
+        knots, weights = segment(self.times, -self._width, self._width, tolerance)
         spectra = [fourier.toeplitz(b.real.to(fourier.trajectory)).spectrum for b in weights]
         return _Sum(
             [

@@ -9,8 +9,8 @@ spectrum is stored in that order, and the inverse (decimation in time) starts fr
 import math
 from typing import Any
 
+import numba
 import numpy as np
-from numba import njit
 
 from kweave.operators.base import Shape
 from kweave.operators.simd import LANES, load, scaled, store, swapped
@@ -22,6 +22,7 @@ _PLAN = "Tuple((intp[::1], complex64[::1]))"
 _PLANE = f"complex64[:, :, ::1], complex64[:, ::1], {_PLAN}, {_PLAN}"
 
 _LANES = np.uintp(LANES)  # unsigned indices need no check for wrapping
+njit: Any = numba.njit  # its stubs lack the option that turns reference counting off
 _inline = njit(inline="always")
 
 

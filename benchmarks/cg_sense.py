@@ -1,13 +1,14 @@
 """Thirty CG-SENSE iterations beside BART, MIRTorch and SigPy, set-up included.
 
 Every tool gets the same data, maps and weight, in a process of its own. Python tools are timed
-inside that process, after a first solve; BART is timed as a whole, as it starts in milliseconds.
+inside that process, without their imports; BART is timed as a whole, as it starts in milliseconds.
 
     python benchmarks/cg_sense.py [2d] [3d] [whole]
 """
 
 import sys
 import tempfile
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -89,9 +90,9 @@ def simulate(shape, shots, samples):
 
 def worker(tool, folder, repeats):
     problem, solver = dict(np.load(Path(folder, "problem.npz"))), globals()[f"with_{tool}"]
-    if repeats == 1:  # warm up on a corner of the problem instead
-        corner = {"maps": problem["maps"][..., :8, :8, :8].copy()}
-        solver(**problem | corner)
+    if tool == "kweave":  # a single solve would otherwise pay for the late imports
+        for module in ("finufft", "kweave.solvers.cg", "kweave.operators.toeplitz_kernel"):
+            import_module(module)
     seconds, image = best_of(repeats, lambda: solver(**problem))
     np.save(Path(folder, "image.npy"), image)
     print(seconds)

@@ -114,6 +114,7 @@ def test_the_real_brain_on_defaults(run, data):
         ("data.fov=[1,1,1]", "data.fov has 3 lengths"),
         ("data=kspace", "data.path needs"),
         ("data.shape=[16,16] solver=cg regularizer=tv", "Solvers that fit: auto, .*fista"),
+        ("data.shape=[16,16] solver=spline_al", "Solvers that fit: auto, admm"),
         ("strength=1,2", "Add -m"),
     ],
 )

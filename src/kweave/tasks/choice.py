@@ -21,7 +21,8 @@ def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
     solver = job.components["solver"]
     if list(job.regularizers) == ["auto"]:
         in_time = [("tv", "temporal_tv")] if "t" in model.grid.axes else []
-        for names in [()] if _direct(solver.name) else [*in_time, *_REGULARIZERS]:
+        candidates = [()] if _direct(solver.name) else [*in_time, *_REGULARIZERS]
+        for names in [*candidates, candidates[0]]:  # if none will do, refuse the usual one
             job.decide_regularizers(*names)
             problem = _problem(job, model, acquisition)
             if solver.factory is None or objection(solver.factory, problem) is None:

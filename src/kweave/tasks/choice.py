@@ -13,15 +13,14 @@ from kweave.tasks.job import Job
 from kweave.tasks.model import Model
 
 # What regularizer=auto tries, in this order, until the solver accepts one.
-_REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",), ("loraks_s",))
+_REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",))
 
 
 def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
     """Return the job's problem, with ``auto`` decided for the regularizers and the solver."""
     solver = job.components["solver"]
     if list(job.regularizers) == ["auto"]:
-        in_time = [("tv", "temporal_tv")] if "t" in model.grid.axes else []
-        candidates = [()] if _direct(solver.name) else [*in_time, *_REGULARIZERS]
+        candidates = _candidates(solver.name, model)
         for names in [*candidates, candidates[0]]:  # if none will do, refuse the usual one
             job.decide_regularizers(*names)
             problem = _problem(job, model, acquisition)
@@ -44,6 +43,15 @@ def pose_problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:
             f"Solvers that fit: {', '.join(['auto', *_fitting(problem, [])])}."
         )
     return problem
+
+
+def _candidates(solver: str, model: Model) -> list[tuple[str, ...]]:
+    if _direct(solver):
+        return [()]
+    if solver.startswith("loraks"):
+        return [("loraks_s",)]
+    in_time = [("tv", "temporal_tv")] if "t" in model.grid.axes else []
+    return [*in_time, *_REGULARIZERS]
 
 
 def _problem(job: Job, model: Model, acquisition: Acquisition) -> Problem:

@@ -17,6 +17,7 @@ from kweave.operators.field import OffResonance
 from kweave.phantoms.geometry import resample
 from kweave.phantoms.physics import field_map
 from kweave.sampling.pattern import Pattern
+from kweave.tasks.files import companion
 from kweave.tasks.job import Job
 
 Tolerance = Annotated[float, Field(ge=1e-9, lt=1)]
@@ -63,8 +64,7 @@ def from_file(
     tolerance: Tolerance,
     correct: bool,
 ) -> FieldMap:
-    own = job.config["data"].get("path") if key is not None else None
-    file = job.input(path or own, "field.path")
+    file = companion(job, "field", path, key)
     array = read_array(file, key, "field")
     if np.iscomplexobj(array) and array.imag.any():
         raise InputError(f"the field map in {file.name} is complex, but must be real, in Hz.")

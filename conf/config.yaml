@@ -48,7 +48,6 @@ simulation:
 sampling:
   dwell: 4.0e-6    # s between the samples of a shot
   echo_time: 0.0   # s from excitation to the first sample of a shot
-  frames: null     # deal the shots of a non-Cartesian scan, in their order, into this many frames
 
 coils:
   compress: null   # keep this many virtual coils

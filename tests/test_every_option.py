@@ -61,7 +61,6 @@ NEEDS = {
     "regularizer=temporal_smoothness": SERIES,
     "regularizer=temporal_tv": SERIES,
     "sampling=acquired": "data=kspace data.path={files}/kspace.npy data.axes=cyx",
-    "sampling=golden_angle": SERIES,
     "sampling=line_series": "data=abdomen data.shape=[20,20] sampling.acceleration=2",
     "sampling=mask": f"{STILL} sampling.path={{files}}/mask.npy",
     "sampling=pixels": f"{STILL} coils=none",

@@ -2,3 +2,4 @@
 # Rectangles in time: the image stays the same through each run of frames.
 name: rect
 spacing: 3  # frames in a rectangle; 1 makes every frame an unknown
+offset: 0   # frames by which all rectangles move, up to half the spacing

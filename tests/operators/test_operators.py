@@ -37,7 +37,7 @@ from kweave.operators import (
     Wavelet,
 )
 from kweave.operators.cpu_convolution import ScipyFilter
-from kweave.operators.differences import neighbours
+from kweave.operators.differences import FadedMean, neighbours
 from kweave.operators.linalg import largest_eigenvalue
 from kweave.sampling.trajectories import radial
 
@@ -63,6 +63,7 @@ OPERATORS = {
     "convolution": lambda s: Convolution(s, torch.rand([2 * n for n in s]).double()),
     "differences": Differences,
     "periodic diagonals": lambda s: Differences(s, True, neighbours(len(s), True)),
+    "faded mean": lambda s: Differences(s) @ FadedMean((3, *s), 0.2),
     "wavelet": Wavelet,
     "adjoint": lambda s: (Wavelet(s) @ Coils(randn(2, *s))).H,
 }

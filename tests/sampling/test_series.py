@@ -6,7 +6,8 @@ from scipy.spatial import KDTree
 from kweave.errors import InputError
 from kweave.operators.grid import Grid
 from kweave.sampling.gating import soft_weights
-from kweave.sampling.series import golden_angle, subframes
+from kweave.sampling.series import subframes
+from kweave.sampling.views import stars
 
 
 def test_a_group_of_subframes_covers_the_centre_once_and_spreads_the_rest():
@@ -30,12 +31,17 @@ def test_a_volume_keeps_whole_readouts():
 
 
 def test_spokes_keep_turning_from_frame_to_frame():
-    pattern = golden_angle(Grid.of((9, 8), t=3), shots=2, samples=None, angle=137.5)
+    pattern = stars((9, 8), Grid.of((9, 8), t=3), shots=6, angle=137.5)
     ends = pattern.trajectory[:, -1]
     assert np.allclose(torch.atan2(*ends.T).rad2deg().diff() % 360, 137.5)
     assert pattern.frame_of_shot.tolist() == [0, 0, 1, 1, 2, 2]
+    with pytest.raises(InputError, match="each of 3 frames"):
+        stars((9, 8), Grid.of((9, 8), t=3), shots=2)
+
+
+def test_subframes_need_a_series():
     with pytest.raises(InputError, match="needs a series"):
-        golden_angle(Grid.of((9, 8)), shots=2, samples=None, angle=137.5)
+        subframes(Grid.of((9, 8)), np.random.default_rng(0), acceleration=6)
 
 
 def test_soft_weights_follow_the_thesis():

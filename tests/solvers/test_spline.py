@@ -12,6 +12,7 @@ from kweave.regularizers.joint import Firm, activity, joint_tv
 from kweave.regularizers.spatial import tv, wavelet
 from kweave.regularizers.temporal import temporal_smoothness, temporal_tv
 from kweave.solvers import Problem, solve
+from kweave.solvers.admm import admm
 from kweave.solvers.requirements import objection
 from kweave.solvers.spline import spline
 
@@ -45,6 +46,8 @@ def case(kind):
     def over_frames(z):
         return cp.sum(cp.norm(cp.reshape(z, (3, 20), order="C"), 2, axis=0))
 
+    fade = np.kron(np.eye(3) - 0.8 / 3, np.eye(20))
+    faded = sum(over_frames(fade @ z) for z in space[:2])
     spatial = tv(GRID, weight=0.03, diagonal=True), 0.03 * sum(map(cp.norm1, space))
     terms, costs = zip(
         *{
@@ -57,6 +60,7 @@ def case(kind):
                 (joint_tv(GRID, weight=0.04), 0.04 * 3**0.5 * sum(map(over_frames, space[:2]))),
                 (activity(GRID, weight=0.1), 0.1 * over_frames(time)),
             ],
+            "changes": [(joint_tv(GRID, weight=0.08, still=0.2), 0.08 * 3**0.5 * faded)],
         }[kind],
         strict=True,
     )
@@ -74,12 +78,18 @@ def case(kind):
         ("splines", {"inner_iter": 3}),
         ("frames", {}),
         ("joint", {}),
+        ("changes", {}),
     ],
 )
 def test_reaches_the_conic_solvers_minimizer(kind, settings):
     problem, best = case(kind)
     found = solve(problem, partial(spline, **settings), max_iter=600, tol=1e-5).x
     assert relative_error(found, best) < 2e-3
+
+
+def test_a_general_solver_finds_the_same_changes():
+    problem, best = case("changes")
+    assert relative_error(solve(problem, admm, max_iter=600, tol=1e-5).x, best) < 5e-3
 
 
 def test_refuses_other_transforms():

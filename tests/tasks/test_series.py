@@ -4,8 +4,7 @@ import torch
 from oracles import centred_fft, dft_matrix, relative_error
 
 from kweave.errors import InputError
-from kweave.operators.grid import Grid
-from kweave.sampling.series import golden_angle
+from kweave.sampling.views import stars
 
 SMALL = ["data.shape=[25,30]", "lesion=moderate", "lesion.frames=12"]
 
@@ -30,7 +29,8 @@ def test_the_truth_follows_the_kinetic_model(run, aif):
     [
         "basis=rect solver=spline_admm",
         "basis=spline basis.order=3 sampling=poisson",
-        "basis=spline sampling=golden_angle",
+        "basis=spline sampling=stars sampling.shots=96",
+        "basis=spline sampling=stars sampling.shots=96 data.shape=[6,12,14] lesion.radius=0.04",
         "basis=spline sampling=radial",
         "basis=spline coils=none",
         "basis=spline support=ellipse",
@@ -39,7 +39,7 @@ def test_the_truth_follows_the_kinetic_model(run, aif):
 )
 def test_a_basis_combines_with_the_other_parts(run, overrides):
     result = run(*SMALL, "solver.max_iter=15", *overrides.split())
-    assert result.image.shape == (12, 25, 30)
+    assert result.image.shape == result.reference.shape and len(result.image) == 12
     assert result.metrics["nrmse"] < 0.25
     assert result.history[-1]["cost"] < result.history[0]["cost"]
 
@@ -53,7 +53,7 @@ def ramp(shape=(11, 14), frames=6):
 @pytest.mark.parametrize("time_axis", [True, False])
 def test_a_golden_angle_scan_is_dealt_into_frames(run, tmp_path, time_axis):
     truth = ramp()
-    spokes = golden_angle(Grid.of((11, 14), t=6), shots=8, samples=28, angle=111.25).trajectory
+    spokes = stars((11, 14), shots=48).trajectory
     points = spokes.reshape(6, 8, 28, 2)
     kspace = [
         dft_matrix((11, 14), k).numpy() @ x.ravel() for k, x in zip(points, truth, strict=True)
@@ -65,7 +65,7 @@ def test_a_golden_angle_scan_is_dealt_into_frames(run, tmp_path, time_axis):
         "sampling=trajectory",
         "sampling.key=k",
         "sampling.units=radians",
-        *(["data.axes=tsr"] if time_axis else ["data.axes=sr", "sampling.frames=6"]),
+        *(["data.axes=tsr"] if time_axis else ["data.axes=sr", "binning=time", "binning.frames=6"]),
         "basis=spline",
         "basis.spacing=1.5",
         "strength=0.1",
@@ -88,6 +88,21 @@ def test_soft_gating_is_weighted_least_squares(run, tmp_path, basis):
     means = (squares * kspace.reshape(2, 3, 11, 14)).sum(1) / squares.sum(1)
     expected = means.repeat(3, 0) if basis == "rect" else kspace
     assert relative_error(centred_fft(result.image, 2), expected) < 1e-5
+
+
+def test_a_trace_follows_its_shots_when_binning_sorts_them(run, tmp_path):
+    rng, spokes = np.random.default_rng(0), stars((3, 5, 6), shots=16).trajectory.numpy()
+    scan = {"y": rng.normal(size=(48, 12)) + 0j, "k": spokes, "breath": rng.uniform(size=48)}
+    settings = (
+        f"data=kspace data.path={tmp_path}/scan.npz data.key=y data.axes=sr data.shape=[3,5,6] "
+        "sampling=trajectory sampling.key=k sampling.units=radians binning=time binning.frames=2 "
+        "gating=soft gating.key=breath regularizer=tikhonov solver.max_iter=3"
+    )
+    images = []
+    for order in (np.arange(48), np.arange(48).reshape(16, 3).T.ravel()):  # by spoke, by height
+        np.savez(tmp_path / "scan", **{name: values[order] for name, values in scan.items()})
+        images.append(run(*settings.split()).image)
+    assert relative_error(*images) < 1e-4
 
 
 def test_the_slices_of_a_scan_are_fitted_as_one_volume(run, tmp_path):

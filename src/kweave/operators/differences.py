@@ -1,4 +1,4 @@
-"""First differences between neighbouring pixels."""
+"""First differences between neighbouring pixels, and differences from a series' average."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from kweave.operators.base import Operator, Shape, trailing
+from kweave.operators.base import Operator, SelfAdjoint, Shape, trailing
 
 _Index = tuple[slice, ...]
 
@@ -96,3 +96,18 @@ class Differences(Operator):
         for block in itertools.product(*per_axis):
             here, there = zip(*block, strict=True)
             yield here, there
+
+
+class FadedMean(SelfAdjoint):
+    """Keeps a `share` of the mean along the first axis of `shape`, and every departure from it."""
+
+    def __init__(self, shape: Sequence[int], share: float) -> None:
+        super().__init__(shape)
+        self.share = share
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.sub(x.mean(-len(self.in_shape), keepdim=True), alpha=1 - self.share)
+
+    @property
+    def norm_bound(self) -> float:
+        return max(1.0, self.share)

@@ -7,12 +7,13 @@ decision is clear, and then no longer shrinks the enhancement that a kinetic fit
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
 from kweave.operators.base import Operator
-from kweave.operators.differences import Differences, neighbours
+from kweave.operators.differences import Differences, FadedMean, neighbours
 from kweave.operators.grid import Grid
 from kweave.regularizers.potentials import L1
 from kweave.regularizers.temporal import along, axis_index
@@ -58,10 +59,18 @@ def joint_tv(
     weight: NonNegativeFloat,
     limit: PositiveFloat | None = None,
     diagonal: bool = False,
+    still: Annotated[float, Field(ge=0, le=1)] = 1.0,
 ) -> Regularizer:
-    """Total variation in space, where a step counts by its root mean square over the frames."""
-    root = math.sqrt(grid.shape[axis_index(grid, "t")])
-    differences = Differences(grid.spatial, offsets=neighbours(grid.ndim, diagonal))
+    """Total variation in space, where a step counts by its root mean square over the frames.
+
+    All frames measure the average image, so it needs less smoothing than the changes do: it counts
+    with the share `still`.
+    """
+    frames = grid.shape[axis_index(grid, "t")]
+    root = math.sqrt(frames)
+    differences: Operator = Differences(grid.spatial, offsets=neighbours(grid.ndim, diagonal))
+    if still < 1:
+        differences @= FadedMean((frames, *grid.spatial), still)
     term = Term(root * weight, differences, L1(group=-grid.ndim - 2))
     return _limited(term, limit and root * limit)
 

@@ -1,13 +1,13 @@
-"""Sampling that changes from frame to frame."""
+"""Cartesian sampling that changes from frame to frame."""
 
 import math
 
 import numpy as np
 import torch
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 from scipy.spatial import KDTree
 
-from kweave.errors import InputError, dimensions
+from kweave.errors import InputError
 from kweave.operators.grid import Grid
 from kweave.sampling.masks import Acceleration, poisson
 from kweave.sampling.pattern import Pattern
@@ -27,8 +27,13 @@ def subframes(
     A group covers the centre of k-space once, and takes no location twice. So it has at most
     `acceleration` subframes.
     """
+    if grid.axes[: -grid.ndim] != "t":
+        raise InputError(
+            f"sampling=subframes needs a series in time, but the image has the axes {grid.axes}. "
+            "Try lesion=moderate or data=pincat."
+        )
     group = min(group, int(acceleration))
-    frames, plane = _frames(grid, "subframes"), grid.spatial[:2]
+    frames, plane = grid.shape[0], grid.spatial[:2]
     masks = np.zeros((math.ceil(frames / group), group, *plane), bool)
     for mask in masks:
         disc = poisson(
@@ -39,30 +44,6 @@ def subframes(
     planes = torch.from_numpy(masks).flatten(0, 1)[:frames]
     planes = planes if grid.ndim == 2 else planes[..., None].repeat(1, 1, 1, grid.shape[-1])
     return Pattern(grid.spatial, planes)
-
-
-def golden_angle(
-    grid: Grid, *, shots: PositiveInt, samples: PositiveInt | None, angle: PositiveFloat
-) -> Pattern:
-    """Spokes that turn by `angle` degrees from each to the next, `shots` of them in a frame."""
-    if grid.ndim != 2:
-        raise InputError(
-            f"sampling=golden_angle is 2D, but the image is {dimensions(grid.spatial)}."
-        )
-    frames, samples = _frames(grid, "golden_angle"), samples or 2 * max(grid.spatial)
-    turn = math.radians(angle) * torch.arange(frames * shots, dtype=torch.float64)
-    radius = 2 * math.pi / samples * (torch.arange(samples, dtype=torch.float64) - samples // 2)
-    spokes = radius[:, None] * torch.stack([turn.sin(), turn.cos()], -1)[:, None]
-    return Pattern(grid.spatial, trajectory=spokes).framed((frames,))
-
-
-def _frames(grid: Grid, name: str) -> int:
-    if grid.axes[: -grid.ndim] != "t":
-        raise InputError(
-            f"sampling={name} needs a series in time, but the image has the axes {grid.axes}. "
-            "Try lesion=moderate or data=pincat."
-        )
-    return grid.shape[0]
 
 
 def _deal(points: np.ndarray, hands: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from kweave.errors import InputError
 from kweave.operators.backends import BackendName
 from kweave.operators.base import Operator, Shape
 from kweave.operators.frames import FramedNUFFT
+from kweave.operators.grid import Grid
 from kweave.operators.stacked import Stacked, grid_index
 from kweave.sampling.masks import Acceleration, lines
 from kweave.sampling.pattern import Pattern
@@ -116,18 +117,29 @@ class _Stack(Pattern):
 
 def stars(
     shape: Shape,
+    grid: Grid | None = None,
     *,
     shots: PositiveInt = 600,
     samples: PositiveInt | None = None,
     angle: Annotated[float, Field(gt=0, lt=360)] | None = None,
 ) -> Pattern:
-    """Spokes that each turn by `angle` degrees. In 3D, each is taken at every height in turn."""
+    """Spokes that each turn by `angle` degrees. In 3D, each is taken at every height in turn.
+
+    If `grid` is a series, its frames share the spokes in their order.
+    """
     samples = samples or 2 * max(shape[-2:])
     step = math.pi / GOLDEN_RATIO if angle is None else math.radians(angle)
     turns = step * torch.arange(shots, dtype=torch.float64)
     directions = torch.stack([turns.sin(), turns.cos()], -1)
     plane = _frequencies(samples)[:, None] * directions[:, None, :]
-    return (Views.stack if len(shape) == 3 else Views)(shape, plane).pattern()
+    views = (Views.stack if len(shape) == 3 else Views)(shape, plane)
+    if grid is None or grid.axes[: -grid.ndim] != "t":
+        return views.pattern()
+    if shots < (frames := grid.shape[0]):
+        raise InputError(
+            f"sampling.shots={shots} is less than a spoke for each of {frames} frames."
+        )
+    return views.pattern((frames,), torch.arange(shots) * frames // shots)
 
 
 def line_series(

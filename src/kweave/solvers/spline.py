@@ -14,7 +14,9 @@ the shrinkage passes over the steps across a border instead.
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import islice
+from operator import matmul
 from statistics import fmean
 from typing import Literal
 
@@ -23,10 +25,10 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from kweave.clock import late_import
-from kweave.operators.base import trailing
+from kweave.operators.base import Operator, trailing
 from kweave.operators.basis import BandedConvolution, BasisFFT
 from kweave.operators.coils import Coils
-from kweave.operators.differences import Differences
+from kweave.operators.differences import Differences, FadedMean
 from kweave.operators.fft import FFT
 from kweave.regularizers.joint import Firm, Saturating
 from kweave.regularizers.potentials import Quadratic
@@ -58,7 +60,8 @@ def cartesian_series(problem: Problem) -> str | None:
 def only_differences(problem: Problem) -> str | None:
     """Every regularizer acts on first differences."""
     for r in problem.regularizers:
-        if not (isinstance(r, Term | Saturating) and isinstance(r.transform, Differences)):
+        stages = r.transform.factors if isinstance(r, Term | Saturating) else ()
+        if [type(stage) for stage in stages] not in ([Differences], [Differences, FadedMean]):
             return f"needs regularizers on differences, and {r.name} is not one"
     return None
 
@@ -195,10 +198,11 @@ class _Wrapped:
     """A term on differences that wrap around, which leaves the steps across a border alone."""
 
     def __init__(self, term: Term) -> None:
-        open_ended = term.transform
+        open_ended, *circulant = term.transform.factors
         assert isinstance(open_ended, Differences)
         self.term = term
-        self.transform = Differences(open_ended.in_shape, True, open_ended.offsets)
+        wrapped: Operator = Differences(open_ended.in_shape, True, open_ended.offsets)
+        self.transform = reduce(matmul, circulant, wrapped)
         self.borders = [
             trailing(
                 k, *[slice(None)] * axis, -(step > 0), *[slice(None)] * len(offset[axis + 1 :])

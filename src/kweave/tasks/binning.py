@@ -38,7 +38,7 @@ def known_delays(
     job: Job, acquisition: Acquisition, *, values: tuple[float, float, float]
 ) -> Acquisition:
     """``delays=known``: move the spokes, and drop the ends that then leave k-space."""
-    views, samples = _views(job, acquisition, "delays")
+    views, samples = _views(acquisition, "delays")
     plane = delayed(views.plane, values)
     kept = (plane.abs() <= math.pi).all(-1).all(0).nonzero()[:, 0].tolist()
     if len(kept) < plane.shape[1] / 2:
@@ -56,7 +56,7 @@ def known_delays(
 
 def estimated_delays(job: Job, acquisition: Acquisition) -> Acquisition:
     """``delays=estimate``, from the height at the centre of k-space."""
-    views, samples = _views(job, acquisition, "delays")
+    views, samples = _views(acquisition, "delays")
     central = samples[:, :, 0 if views.heights is None else int(views.heights.abs().argmin())]
     central = mix_coils(principal_coils(central, _CHANNELS), central)
     backend = job.settings.fourier.backend
@@ -134,7 +134,7 @@ def by_time(
     job: Job, acquisition: Acquisition, *, frames: PositiveInt, duration: PositiveFloat | None
 ) -> Acquisition:
     """``binning=time``."""
-    views, samples = _views(job, acquisition, "binning")
+    views, samples = _views(acquisition, "binning")
     states = np.zeros(len(views), int)
     return _binned(job, acquisition, views, samples, states, {"t": frames}, duration)
 
@@ -150,7 +150,7 @@ def by_breathing(
     duration: PositiveFloat | None,
 ) -> Acquisition:
     """``binning=breathing``."""
-    views, samples = _views(job, acquisition, "binning")
+    views, samples = _views(acquisition, "binning")
     course = acquisition.extras.get("breathing")
     duration = duration or (course and course.scan.duration)
     stepwise = course is not None and course.states is not None
@@ -208,14 +208,19 @@ def _binned(
     )
 
 
-def _views(job: Job, acquisition: Acquisition, group: str) -> tuple[Views, Tensor]:
-    """Return the views, and the data as (coil, view, height, sample)."""
-    if len(acquisition.grid.shape) > acquisition.grid.ndim or job.settings.sampling.frames:
+def _views(acquisition: Acquisition, group: str) -> tuple[Views, Tensor]:
+    """Return the views, and the data as (coil, view, height, sample).
+
+    If that moves the shots, ``extras["order"]`` says where in the file each came from.
+    """
+    if len(acquisition.grid.shape) > acquisition.grid.ndim:
         raise InputError(
             f"{group} needs shots in their order of time, but these data have frames already. "
-            "Leave t out of data.axes and sampling.frames unset, and set binning.frames."
+            f"Leave {group} out, or give a scan's shots along one axis and set binning.frames."
         )
     views, order = Views.of(acquisition.pattern)
+    if isinstance(order, Tensor):
+        acquisition.extras["order"] = order
     return views, views.split(acquisition.kspace[:, order])
 
 

@@ -7,7 +7,6 @@ from functools import reduce
 
 from torch import Tensor
 
-from kweave.errors import InputError
 from kweave.operators.base import Identity, Operator
 from kweave.operators.coils import Coils
 from kweave.operators.grid import Grid
@@ -62,23 +61,14 @@ class Model:
         return reduce(lambda value, step: step(value), reversed(self.synthesis), x)
 
 
-def in_frames(job: Job, acquisition: Acquisition) -> Acquisition:
-    """Give each shot its frame: by the scan's time axis, or as ``sampling.frames`` deals them."""
-    pattern, grid, kspace = acquisition.pattern, acquisition.grid, acquisition.kspace
-    count = job.settings.sampling.frames
-    if count is None:
-        if pattern.mask is not None or kspace.ndim != 4 or kspace.shape[2] == len(pattern.samples):
-            return acquisition
-        count, kspace = kspace.shape[1], kspace.flatten(1, 2)
-    elif pattern.mask is not None or grid.shape != grid.spatial or acquisition.truth is not None:
-        raise InputError(
-            "sampling.frames deals out the shots of a non-Cartesian scan that has no time axis. "
-            "Leave it out."
-        )
-    if count > len(pattern.samples):
-        raise InputError(f"sampling.frames={count}, but there are {len(pattern.samples)} shots.")
-    series = Grid.of(grid.spatial, t=count)
-    return replace(acquisition, kspace=kspace, pattern=pattern.framed((count,)), grid=series)
+def in_frames(acquisition: Acquisition) -> Acquisition:
+    """Give each shot its frame, if the scan's trajectory has a time axis."""
+    pattern, kspace = acquisition.pattern, acquisition.kspace
+    if pattern.mask is not None or kspace.ndim != 4 or kspace.shape[2] == len(pattern.samples):
+        return acquisition
+    count = kspace.shape[1]
+    series, shots = Grid.of(acquisition.grid.spatial, t=count), kspace.flatten(1, 2)
+    return replace(acquisition, kspace=shots, pattern=pattern.framed((count,)), grid=series)
 
 
 def build_model(job: Job, acquisition: Acquisition, maps: Tensor | None) -> Model:

@@ -39,7 +39,7 @@ def reconstruct_acquisition(job: Job, acquisition: Acquisition, whole: bool = Tr
     """Calibrate, solve, and put the image and its quality into the job's result."""
     for group in PREPARATIONS:
         acquisition = job.build(group, acquisition=acquisition) or acquisition
-    acquisition = in_frames(job, acquisition)
+    acquisition = in_frames(acquisition)
     if kinetics := job.build("kinetics"):
         kinetics.follow(acquisition.grid, acquisition.extras.get("exam"), whole)
     acquisition, maps = calibrate(job, acquisition)

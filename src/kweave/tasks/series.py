@@ -45,6 +45,7 @@ def soft_gating(
     if path is not None or key is not None or position is None:
         trace = read_array(companion(job, "gating", path, key), key, "gating")
         position = _aligned(torch.from_numpy(trace.real.squeeze().astype(float)), samples, mask)
+        position = position[acquisition.extras.get("order", slice(None))]
     position = position.to(model.y.real)
     # A trace has arbitrary values where nothing was sampled.
     taken = position if mask is None else position.expand(samples)[mask.expand(samples)]
@@ -84,7 +85,7 @@ def spline(
     if "t" not in grid.axes:
         raise InputError(
             f"a time basis needs a series, but the image has the axes {grid.axes}. Name a time "
-            "axis in data.axes, deal shots into sampling.frames, or simulate lesion=moderate."
+            "axis in data.axes, sort shots with binning=time, or simulate lesion=moderate."
         )
     if abs(offset) > spacing / 2:
         raise InputError(f"basis.offset={offset:g} must lie within half of basis.spacing.")
@@ -105,9 +106,9 @@ def spline(
     return replace(fused, coils=coils)
 
 
-def rect(model: Model, *, spacing: PositiveInt) -> Model:
+def rect(model: Model, *, spacing: PositiveInt, offset: int) -> Model:
     """Solve for one image in each run of `spacing` frames."""
-    return spline(model, order=0, spacing=spacing, offset=0.0)
+    return spline(model, order=0, spacing=spacing, offset=offset)
 
 
 def _fused(model: Model, matrix: Tensor) -> Model | None:

@@ -34,7 +34,6 @@ class Stopping(Shared):
 class Timing(Shared):
     dwell: PositiveFloat
     echo_time: NonNegativeFloat
-    frames: PositiveInt | None
 
 
 class Compression(Shared):

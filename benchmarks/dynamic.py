@@ -1,6 +1,6 @@
-"""Dynamic contrast imaging: the banded solve, the kinetic fit, and the recipes.
+"""Dynamic contrast imaging: the banded solve, the kinetic fit, the recipes, and their noise floor.
 
-Name any of `banded`, `fit` and `recipes` to run only those.
+Name any of `banded`, `fit`, `recipes` and `floor` to run only those.
 """
 
 import sys
@@ -14,9 +14,11 @@ from harness import best_of, kweave_process, table
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from kweave.kinetics import Input, fit_tofts, population, tofts
+import kweave
+from kweave.kinetics import Input, SpoiledGradientEcho, fit_tofts, population, tofts
 from kweave.operators import Coils
 from kweave.operators.basis import BandedConvolution, Basis, BasisFFT, b_splines
+from kweave.operators.fft import fft
 from kweave.operators.grid import Grid
 from kweave.operators.linalg import norm
 from kweave.phantoms.brain import brain
@@ -117,7 +119,33 @@ def recipes():
     table("Recipes, whole process", ["Recipe", "s", "GB", "ktrans_error", "kep_error"], rows)
 
 
+def floor(draws=20_000):
+    """The errors that noise alone leaves, if all is known but the lesion's signal in each frame."""
+    rows, sequence, coils = [], SpoiledGradientEcho(), birdcage(SHAPE, 8)
+    aif, seconds = Input.of(population, 240, 30).transported(6), 2.5 * (torch.arange(96) + 0.5)
+    torch.manual_seed(0)
+    for lesion, rates, limits in (
+        ("moderate", [0.6, 2.0], [0.112, 0.025]),
+        ("rapid", [2.0, 6.0], [0.015, 0.01]),
+    ):
+        arrays = kweave.run(["experiment=dce_sharing", f"lesion={lesion}"], write=False).arrays
+        truth, masks = (torch.from_numpy(arrays[name]) for name in ("reference", "sampling_mask"))
+        samples = torch.cat([fft(coils * x, 2)[:, m] for x, m in zip(truth, masks, strict=True)], 1)
+        variance = samples.abs().square().mean() / 100  # 20 dB
+        inside = truth[0] * (truth[0] != truth[-1])
+        energy = (masks * fft(coils * inside, 2).abs().square().sum(0)).sum((1, 2))
+        m0, time = sequence.m0(torch.tensor(1.0), 1.0), seconds.double()
+        signal = sequence.signal(tofts(time, aif, *rates), 1.0, m0)
+        signal = signal + torch.randn(draws, 96) * (variance / 2 / energy).sqrt()
+        found = fit_tofts(time, sequence.concentration(signal, 1.0, m0), aif).parameters
+        errors = torch.stack([found["ktrans"], found["kep"]], 1) / torch.tensor(rates) - 1
+        missed = (errors.abs() > torch.tensor(limits)).any(1).double().mean()
+        rows.append([lesion, *(100 * errors.square().mean(0).sqrt()).tolist(), 100 * float(missed)])
+    header = ["Lesion", "RMS error of Ktrans, %", "of kep, %", "Draws over a limit, %"]
+    table("An oracle's fit of the lesion's curve", header, rows)
+
+
 if __name__ == "__main__":
-    for part in (banded, fit, recipes):
+    for part in (banded, fit, recipes, floor):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

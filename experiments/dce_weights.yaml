@@ -1,29 +1,20 @@
 # The grid on which the weights of the DCE recipes are chosen, the same for splines and for both
-# rectangles. It runs at half the size, on a seed that no table uses.
+# rectangles, on a seed that no table uses. The least sum of both errors in both lesions wins.
 defaults:
   - config
   - _self_
 
-_takes: about 3 min
+_takes: about 40 min
 _small:
   - "data.shape=[20,28]"
   - lesion.frames=12
   - sampling.acceleration=6
-  - sampling.calibration=4
   - solver.max_iter=2
   - lesion=rapid
-  - strength=1
-  - regularizer.activity.limit=0.3
+  - regularizer.joint_tv.weight=4e-3
+  - regularizer.activity.weight=0.03
 
 seed: 100
-data:
-  shape: [80, 108]
-coils:
-  count: 4
-sampling:
-  calibration: 12
-noise:
-  snr_db: 23  # the noise in a pixel is then that of 8 coils at 20 dB
 
 hydra:
   mode: MULTIRUN
@@ -31,5 +22,5 @@ hydra:
     params:
       experiment: dce_moderate,dce_wide,dce_narrow
       lesion: moderate,rapid
-      strength: 0.4,1
-      regularizer.activity.limit: 0.15,0.3
+      regularizer.joint_tv.weight: 2e-3,4e-3,8e-3
+      regularizer.activity.weight: 0.01,0.03,0.1

@@ -8,9 +8,9 @@ defaults:
   - override /solver: spline_al
 
 basis:
-  offset: -0.4
+  offset: 1.2  # where the splines follow this bolus best (Le 2017, 5.4.3)
 regularizer:
-  joint_tv: {weight: 7.0e-4, limit: 0.2, diagonal: true}
-  activity: {weight: 0.1, limit: 0.3}
+  joint_tv: {weight: 4.0e-3, limit: 0.1, still: 0.1, diagonal: true}
+  activity: {weight: 0.03, limit: 0.15}
 solver:
   max_iter: 50

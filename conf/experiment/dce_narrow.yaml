@@ -9,7 +9,7 @@ defaults:
 basis:
   spacing: 1
 regularizer:
-  joint_tv: {weight: 7.0e-4, limit: 0.2, diagonal: true}
-  activity: {weight: 0.1, limit: 0.3}
+  joint_tv: {weight: 2.0e-3, limit: 0.1, still: 0.1, diagonal: true}
+  activity: {weight: 0.01, limit: 0.15}
 solver:
   max_iter: 50

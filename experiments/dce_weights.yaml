@@ -4,7 +4,7 @@ defaults:
   - config
   - _self_
 
-_takes: about 40 min
+_takes: about 55 min
 _small:
   - "data.shape=[20,28]"
   - lesion.frames=12
@@ -23,4 +23,4 @@ hydra:
       experiment: dce_moderate,dce_wide,dce_narrow
       lesion: moderate,rapid
       regularizer.joint_tv.weight: 2e-3,4e-3,8e-3
-      regularizer.activity.weight: 0.01,0.03,0.1
+      regularizer.activity.weight: 0.003,0.01,0.03,0.1

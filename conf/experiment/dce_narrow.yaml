@@ -10,6 +10,6 @@ basis:
   spacing: 1
 regularizer:
   joint_tv: {weight: 2.0e-3, limit: 0.1, still: 0.1, diagonal: true}
-  activity: {weight: 0.01, limit: 0.15}
+  activity: {weight: 3.0e-3, limit: 0.15}
 solver:
   max_iter: 50

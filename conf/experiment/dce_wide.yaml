@@ -10,7 +10,7 @@ basis:
   spacing: 3
   offset: -1  # the best of the three for the rates
 regularizer:
-  joint_tv: {weight: 4.0e-3, limit: 0.1, still: 0.1, diagonal: true}
-  activity: {weight: 0.01, limit: 0.15}
+  joint_tv: {weight: 2.0e-3, limit: 0.1, still: 0.1, diagonal: true}
+  activity: {weight: 3.0e-3, limit: 0.15}
 solver:
   max_iter: 50

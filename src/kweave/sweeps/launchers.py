@@ -7,6 +7,7 @@ import copy
 import os
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -70,6 +71,8 @@ def _on_cores(config: DictConfig, orders: Sequence[Order]) -> Iterator[Row]:
 
     if config.hydra.launcher.n_jobs == 0:
         raise InputError("hydra.launcher.n_jobs=0 is not allowed. Use -1 for all cores.")
+    # joblib replaces a worker whose memory has grown, as after any large job. No job is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
     most = joblib.effective_n_jobs(config.hydra.launcher.n_jobs)
     batches = [list(orders)] if orders else []
     while batches:

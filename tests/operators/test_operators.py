@@ -117,6 +117,17 @@ def test_a_tolerance_beyond_single_precision_still_works():
     assert relative_error(NUFFT((320, 320), trajectory, tolerance=1e-6)(x), exact) < 3e-6
 
 
+def test_the_corners_of_a_volume_keep_the_default_tolerance():
+    """Radial data are largest where samples are densest, which is the worst case for rounding."""
+    shape = (48, 48, 48)
+    trajectory = radial(shape, shots=1024, samples=96).samples.float()
+    y = torch.exp(-50 * trajectory.double().square().sum(-1)) + 0j
+    waves = torch.exp(1j * trajectory.double().reshape(-1, 3).T[..., None] * torch.arange(-24, -16))
+    exact = torch.einsum("mi,mj,mk->ijk", y.reshape(-1, 1) * waves[0], *waves[1:]) / 48**1.5
+    found = NUFFT(shape, trajectory).H(y.to(torch.complex64))
+    assert relative_error(found[:8, :8, :8], exact) < 3e-4
+
+
 @pytest.mark.parametrize(
     ("value", "cause"), [(float("nan"), "NaN"), (float("inf"), "infinite"), (3.2, "at most 3.14")]
 )

@@ -78,13 +78,15 @@ class Finufft(Backend):
 
     def _plan(self, library: Any, dtype: torch.dtype, tolerance: float) -> Any:
         single = dtype == torch.complex64
+        # A small grid is fast, but amplifies rounding in the corners, by a factor for each axis.
+        smallest = 1.5 if single and len(self.shape) == 3 else 1.25
         plan = library.Plan(
             2,
             self.shape,
             eps=max(tolerance, 5e-16 * max(*self.shape, 20)),
             isign=-1,
             dtype="complex64" if single else "complex128",
-            upsampfac=1.25 if tolerance >= (1e-4 if single else 1e-8) else 2.0,
+            upsampfac=smallest if tolerance >= (1e-4 if single else 1e-8) else 2.0,
             nthreads=1,
         )
         plan.setpts(*self.points.T.to(dtype.to_real()).contiguous().numpy())

@@ -78,8 +78,8 @@ class NUFFT(Operator):
     def gram(self) -> Operator:
         if self.trajectory.requires_grad:  # a kept kernel would not follow the trajectory
             return self.H @ self
-        # With few samples, two transforms on a grid 1.25 times as large beat one pair of FFTs on
-        # a grid twice as large. The break-even point was measured on a CPU.
+        # With few samples, two transforms on FINUFFT's small grid beat one pair of FFTs on a
+        # grid twice as large. The break-even point was measured on a CPU.
         sparse = len(self._points) < 0.15 * math.prod(self.in_shape)
         if sparse and self._transform.fast_with_few_samples:
             return self.H @ self

@@ -79,9 +79,9 @@ class NUFFT(Operator):
         if self.trajectory.requires_grad:  # a kept kernel would not follow the trajectory
             return self.H @ self
         # With few samples, two transforms on FINUFFT's small grid beat one pair of FFTs on a
-        # grid twice as large. The break-even point was measured on a CPU.
+        # grid twice as large. The break-even point was measured on a CPU; volumes have none.
         sparse = len(self._points) < 0.15 * math.prod(self.in_shape)
-        if sparse and self._transform.fast_with_few_samples:
+        if sparse and len(self.in_shape) < 3 and self._transform.fast_with_few_samples:
             return self.H @ self
         return self.toeplitz()
 

@@ -12,7 +12,7 @@ from kweave.sampling import curves, densities
 from kweave.waveforms import Constraints, Hardware, project
 from kweave.waveforms.constraints import Affine
 from kweave.waveforms.dual import dual_ascent
-from kweave.waveforms.problem import Problem, limits
+from kweave.waveforms.problem import ProjectionProblem, limits
 from kweave.waveforms.projection import Projector
 
 PER_METER, MOST_ITERATIONS = 600 / np.pi, 30_000
@@ -39,7 +39,7 @@ def clarabel(curve, hardware):
         euclidean = hardware.norm == "euclidean"
         within += [cp.SOC(np.full(vectors.shape[0], limit), vectors, axis=1)] * euclidean
         within += [vectors <= limit, vectors >= -limit] * (not euclidean)
-    problem, times = cp.Problem(cp.Minimize(cp.sum_squares(change)), within), []
+    problem, times = cp.ProjectionProblem(cp.Minimize(cp.sum_squares(change)), within), []
     for _ in range(3):
         problem.solve(cp.CLARABEL, tol_gap_rel=1e-6, tol_feas=1e-6, warm_start=False)
         times.append(problem.solver_stats.solve_time)
@@ -49,7 +49,7 @@ def clarabel(curve, hardware):
 def algorithm_1(curve, hardware, distance):
     """Run until the distance and the limits are met to 0.5 %, or give up."""
     balls = limits(hardware, *curve.shape, None)
-    problem = Problem(curve, balls, Affine(curve, Constraints(), hardware.dt))
+    problem = ProjectionProblem(curve, balls, Affine(curve, Constraints(), hardware.dt))
     started = time.perf_counter()
     for count, q in enumerate(dual_ascent(problem), 1):
         if count % 200 == 0:

@@ -18,7 +18,7 @@ import kweave
 from kweave.kinetics import Input, SpoiledGradientEcho, fit_tofts, population, tofts
 from kweave.operators import Coils
 from kweave.operators.basis import BandedConvolution, Basis, BasisFFT, b_splines
-from kweave.operators.fft import fft
+from kweave.operators.fourier.fft import fft
 from kweave.operators.grid import Grid
 from kweave.operators.linalg import norm
 from kweave.phantoms.brain import brain

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from kweave.io.cfl import read_cfl, write_cfl
+from kweave.io.arrays.cfl import read_cfl, write_cfl
 
 DATA = Path(os.environ.get("KWEAVE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 HAS_BART = shutil.which("bart") is not None

@@ -13,8 +13,8 @@ import scipy.io
 import torch
 from harness import DATA, HAS_BART, bart, best_of, kweave_process, table
 
-from kweave.io.cfl import read_cfl
-from kweave.operators.fft import FFT, fft, ifft, resize
+from kweave.io.arrays.cfl import read_cfl
+from kweave.operators.fourier.fft import FFT, fft, ifft, resize
 from kweave.operators.grid import Grid
 from kweave.operators.liftings import SMatrix
 from kweave.operators.linalg import norm

@@ -16,12 +16,12 @@ import numpy as np
 import torch
 from harness import DATA, HAS_BART, bart, best_of, table
 
-from kweave import registry
 from kweave.calibration.espirit import espirit
 from kweave.calibration.region import calibration_region
-from kweave.io.cfl import read_cfl
+from kweave.config import registry
+from kweave.io.arrays.cfl import read_cfl
 from kweave.operators import Coils, Differences
-from kweave.operators.fft import ifft
+from kweave.operators.fourier.fft import ifft
 from kweave.operators.linalg import norm
 from kweave.operators.wavelets import UndecimatedHaar
 from kweave.phantoms.brain import brain as head

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from kweave import catalog
+from kweave.config import catalog
 
 PAGE = Path(__file__).with_name("config.md")
 HEAD = """\

@@ -64,3 +64,18 @@ def check_operator(operator, tolerance=1e-7):
     assert torch.equal(x, kept[0]) and torch.equal(y, kept[1])
     if operator.norm_bound is not None:
         assert forward.norm() <= operator.norm_bound * x.norm() * (1 + 1e-6)
+
+
+def check_gradients(loss, *tensors):
+    """Compare autograd with a central difference along a random direction of each tensor."""
+    loss().backward()
+    for tensor in tensors:
+        step = 1e-6 * torch.randn_like(tensor)
+        with torch.no_grad():
+            tensor += step
+            above = loss()
+            tensor -= 2 * step
+            below = loss()
+            tensor += step
+        slope = float((tensor.grad.conj() * step).real.sum())
+        assert math.isclose(slope, float(above - below) / 2, rel_tol=1e-4)

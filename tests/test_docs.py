@@ -34,3 +34,17 @@ def test_links_lead_somewhere_and_commands_compose(page, cli):
         if not {"report", "rerun", "inspect", "-cd"} & set(arguments):
             code, _, error = cli(*arguments, "--cfg", "job")
             assert code == 0, f"{line}\n{error}"
+
+
+def test_the_worked_regularizer_and_recipe_run(cli, tmp_path, monkeypatch):
+    text = (ROOT / "docs/architecture.md").read_text("utf-8").split("## Add a regularizer")[1]
+    blocks = re.findall(r"```\w+\n(.*?)```", text, re.S)
+    names = ["mine.py", "conf/regularizer/nuclear.yaml", "conf/experiment/low_rank_spokes.yaml"]
+    for name, block in zip(names, blocks, strict=False):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(block)
+    monkeypatch.syspath_prepend(tmp_path)
+    code, out, _ = cli(
+        "-cd", "conf", "experiment=low_rank_spokes", "data.shape=[17,20]", "report=false"
+    )
+    assert code == 0 and "radial sampling, nuclear" in out

@@ -9,7 +9,7 @@ import torch
 from oracles import centred_fft
 from pretend_gpu import PretendGpu
 
-from kweave import catalog
+from kweave.config import catalog
 
 STILL = "data.shape=[20,18]"
 SERIES = f"{STILL} lesion=moderate lesion.frames=12 lesion.radius=0.04"
@@ -69,6 +69,7 @@ NEEDS = {
     "sequence": DESIGN,
     "solver=homodyne": f"{STILL} sampling=partial_fourier",
     "solver=loraks_svd": f"{STILL} coils=none",
+    "solver=mm": f"{STILL} regularizer=loraks_c regularizer.loraks_c.rank=9",
     "solver=nlcg": f"{STILL} regularizer=tv regularizer.tv.potential=fair",
     "solver=sharing": SERIES,
     "solver=spline_admm": SPLINES,

@@ -45,7 +45,7 @@ def install(folder, *requirements):
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
     call(folder / "venv/bin/python", "-m", "pip", "install", *flags, *requirements, cwd=folder)
-    where = "import kweave.catalog as c; print(c.CONF)"
+    where = "import kweave.config.catalog as c; print(c.CONF)"
     assert call(folder / "venv/bin/python", "-c", where, cwd=folder).startswith(str(packages))
     return folder / "venv/bin/kweave"
 

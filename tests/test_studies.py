@@ -8,8 +8,8 @@ import csv
 import pytest
 import yaml
 
-from kweave import catalog
-from kweave.config import plain
+from kweave.config import catalog
+from kweave.config.composition import plain
 from kweave.errors import InputError
 from kweave.sweeps.plan import Plan
 

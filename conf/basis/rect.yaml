@@ -1,4 +1,4 @@
-# @component kweave.tasks.series:rect
+# @component kweave.components.basis:rect
 # Rectangles in time: the image stays the same through each run of frames.
 name: rect
 spacing: 3  # frames in a rectangle; 1 makes every frame an unknown

@@ -1,4 +1,4 @@
-# @component kweave.tasks.series:spline
+# @component kweave.components.basis:spline
 # B-splines in time: fewer unknowns than frames, and smooth curves (Le 2017).
 name: spline
 order: 2      # degree of the polynomials: 1 is linear, 2 quadratic, 3 cubic

@@ -1,4 +1,4 @@
-# @component kweave.tasks.binning:by_breathing
+# @component kweave.components.binning:by_breathing
 # Sorts the shots into frames, and by the navigator into breathing states. State 0 is exhaled.
 name: breathing
 states: 4           # number of breathing states

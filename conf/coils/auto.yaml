@@ -1,4 +1,4 @@
-# @component kweave.tasks.coils:Birdcage
+# @component kweave.components.coils:Birdcage
 # Birdcage coils for a simulation, ESPIRiT for a scan, and none for a single channel.
 name: auto
 count: 8  # coils of a simulation

@@ -1,4 +1,4 @@
-# @component kweave.tasks.coils:Espirit
+# @component kweave.components.coils:Espirit
 # Maps estimated from the centre of k-space (Uecker et al. 2014).
 name: espirit
 count: 8         # birdcage coils, if the data are simulated

@@ -1,3 +1,3 @@
-# @component kweave.tasks.coils:NoMaps
+# @component kweave.components.coils:NoMaps
 # No maps: each channel is an image, and a single channel has no coil axis.
 name: none

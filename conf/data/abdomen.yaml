@@ -1,4 +1,4 @@
-# @component kweave.tasks.free_breathing:abdomen
+# @component kweave.components.data.breathing:abdomen
 # An upper abdomen that breathes and takes up contrast. Its first axis runs from head to feet.
 name: abdomen
 shape: [100, 256]   # pixels: a coronal plane, or [z, y, x]

@@ -1,4 +1,4 @@
-# @component kweave.tasks.objects:brain
+# @component kweave.components.data.objects:brain
 # A built-in synthetic head, in 2D or 3D. Each seed is another subject.
 name: brain
 shape: [256, 256]  # pixels: [y, x] or [z, y, x]

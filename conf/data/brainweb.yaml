@@ -1,4 +1,4 @@
-# @component kweave.tasks.objects:brainweb
+# @component kweave.components.data.objects:brainweb
 # The BrainWeb phantom (Collins et al. 1998): an official raw file, or a volume of its labels.
 name: brainweb
 path: null     # the file; null downloads the normal phantom once into the cache

@@ -1,4 +1,4 @@
-# @component kweave.tasks.free_breathing:breathing_pincat
+# @component kweave.components.data.breathing:breathing_pincat
 # The PINCAT perfusion series, given non-rigid breathing.
 name: breathing_pincat
 path: null          # the file; null downloads it once into the cache

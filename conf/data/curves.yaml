@@ -1,4 +1,4 @@
-# @component kweave.tasks.fit.task:curves
+# @component kweave.components.data.curves:curves
 # Curves for task=fit: a CSV file with time (s), aif and portal (mM in plasma), and the tissues.
 name: curves
 path: null     # the file

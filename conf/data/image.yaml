@@ -1,4 +1,4 @@
-# @component kweave.tasks.objects:image
+# @component kweave.components.data.objects:image
 # Your own image, volume or series, as the object of a simulation.
 name: image
 path: null   # a NIfTI, DICOM, picture or array file, or a folder of DICOM files

@@ -1,4 +1,4 @@
-# @component kweave.tasks.kspace:kspace
+# @component kweave.components.data.kspace:kspace
 # A measured scan: ISMRMRD, Siemens twix, fastMRI, or an array from NumPy, MATLAB, HDF5 or BART.
 name: kspace
 path: null    # the file

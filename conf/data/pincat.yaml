@@ -1,4 +1,4 @@
-# @component kweave.tasks.objects:pincat
+# @component kweave.components.data.objects:pincat
 # The PINCAT cardiac perfusion series (Sharif and Bresler 2007; Lingala et al. 2011).
 name: pincat
 path: null   # the file; null downloads it once into the cache

@@ -1,4 +1,4 @@
-# @component kweave.tasks.analytic:shepp_logan_analytic
+# @component kweave.components.data.objects:shepp_logan_analytic
 # Shepp-Logan from its analytic Fourier transform, at any field of view, in 2D or 3D.
 name: shepp_logan_analytic
 shape: [256, 256]  # samples: [y, x] or [z, y, x]

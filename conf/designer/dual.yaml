@@ -1,4 +1,4 @@
-# @component kweave.tasks.design.designers:dual
+# @component kweave.components.designer:dual
 # The same projection by Algorithm 1 of Chauffert et al. 2014, accelerated ascent on the dual.
 # It ends outside the limits, so its result is then moved to the nearest curve within them.
 name: dual

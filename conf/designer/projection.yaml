@@ -1,4 +1,4 @@
-# @component kweave.tasks.design.designers:projection
+# @component kweave.components.designer:projection
 # The nearest playable curve of the same duration, by a banded interior-point method.
 name: projection
 tol: 1.0e-6    # share by which the distance to the input may exceed the least possible

@@ -1,4 +1,4 @@
-# @component kweave.tasks.field:simulated
+# @component kweave.components.field:simulated
 # A smooth map with one strong lobe at the front, as above the sinuses.
 name: simulated
 peak: 120.0        # Hz, at the top of the lobe

@@ -1,4 +1,4 @@
-# @component kweave.tasks.series:soft_gating
+# @component kweave.components.gating:soft_gating
 # Soft gating: samples count for less the further the body was from rest (Le 2017).
 name: soft
 path: null      # the file of the breathing position at each readout, in any unit; null takes a simulation's own

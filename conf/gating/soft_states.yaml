@@ -1,4 +1,4 @@
-# @component kweave.tasks.motion:soft_states
+# @component kweave.components.gating:soft_states
 # Soft gating across breathing states: a shot also counts, more weakly, for its neighbours.
 name: soft_states
 decay: 2.0  # a shot's weight is exp(-decay d), d states from its own

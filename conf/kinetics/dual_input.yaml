@@ -1,4 +1,4 @@
-# @component kweave.tasks.fit.models:DualInput
+# @component kweave.components.kinetics.models:DualInput
 # The liver: inflow from the artery and the portal vein, each with a delay, and one outflow.
 # It has the keys of kinetics=tofts.
 defaults: [tofts, _self_]

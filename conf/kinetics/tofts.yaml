@@ -1,4 +1,4 @@
-# @component kweave.tasks.fit.models:Tofts
+# @component kweave.components.kinetics.models:Tofts
 # The Tofts model, for Ktrans, kep and ve. A key left null takes what a simulation knows.
 name: tofts
 values: null           # signal, enhancement (fit the signal's relative change) or concentration (mM); null is signal for images and concentration for curves

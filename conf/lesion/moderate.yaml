@@ -1,4 +1,4 @@
-# @component kweave.tasks.lesion:lesion
+# @component kweave.components.lesion:lesion
 # Turns a still object into a contrast study: a round lesion enhances by the Tofts model.
 name: moderate
 ktrans: 0.6              # 1/min

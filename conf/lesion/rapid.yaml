@@ -1,4 +1,4 @@
-# @component kweave.tasks.lesion:lesion
+# @component kweave.components.lesion:lesion
 # A lesion that fills and washes out within seconds. It has the keys of lesion=moderate.
 defaults: [moderate, _self_]
 name: rapid

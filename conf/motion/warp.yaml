@@ -1,4 +1,4 @@
-# @component kweave.tasks.motion:warp
+# @component kweave.components.motion:warp
 # One breathing state is unknown, and the registration's fields warp it into the others.
 name: warp
 reference: 0       # the state that is unknown

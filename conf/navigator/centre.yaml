@@ -1,4 +1,4 @@
-# @component kweave.tasks.binning:centre_navigator
+# @component kweave.components.navigator:centre_navigator
 # Breathing from the centre of k-space: coil clustering, PCA and removal of the contrast envelope.
 name: centre
 band: [0.1, 0.5]  # Hz between which breathing is sought

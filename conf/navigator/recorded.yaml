@@ -1,4 +1,4 @@
-# @component kweave.tasks.binning:recorded_navigator
+# @component kweave.components.navigator:recorded_navigator
 # A trace from a belt or another navigator. Without a file, the true trace of a simulation.
 name: recorded
 path: null     # values spread evenly over the scan, or columns of time (s) and value

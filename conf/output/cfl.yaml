@@ -1,4 +1,4 @@
-# @component kweave.tasks.output:export
+# @component kweave.components.output:export
 # Also write the image as BART's .cfl and .hdr.
 name: cfl
 formats: [cfl]  # any of nifti, cfl and mat

@@ -1,4 +1,4 @@
-# @component kweave.tasks.registration:from_file
+# @component kweave.components.registration:from_file
 # Displacements d from a file, as (state, axis, *image): state(r) = reference(r + d(r)).
 name: file
 path: null   # the file

@@ -1,4 +1,4 @@
-# @component kweave.tasks.registration:flow
+# @component kweave.components.registration:flow
 # Sub-pixel motion along every axis, by TV-L1 optical flow (Zach et al. 2007).
 name: flow
 images: data     # data reconstructs each state from all its shots; truth takes the true first frame

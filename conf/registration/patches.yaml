@@ -1,4 +1,4 @@
-# @component kweave.tasks.registration:patches
+# @component kweave.components.registration:patches
 # Patch matching by whole pixels along the first axis (Le 2017).
 name: patches
 images: data     # data reconstructs each state from all its shots; truth takes the true first frame

@@ -1,4 +1,4 @@
-# @component kweave.tasks.motion:adaptive_temporal_tv
+# @component kweave.components.regularizer.breathing:adaptive_temporal_tv
 # Total variation in time that relaxes around the bolus and where a first image varies (Le 2017).
 adaptive_temporal_tv:
   weight: 1.0e-2   # relative to an image whose brightest part is 1

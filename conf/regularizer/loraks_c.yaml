@@ -1,4 +1,4 @@
-# @component kweave.tasks.low_rank:loraks_c
+# @component kweave.components.regularizer.loraks:loraks_c
 # C-LORAKS: low rank in k-space from an image's limited support (Haldar 2014).
 loraks_c:
   radius: 3     # samples: the reach of a neighbourhood in k-space

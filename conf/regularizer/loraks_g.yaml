@@ -1,4 +1,4 @@
-# @component kweave.tasks.low_rank:loraks_g
+# @component kweave.components.regularizer.loraks:loraks_g
 # G-LORAKS: low rank in k-space from smooth phase, by way of each sample's mirror image (Haldar 2014).
 loraks_g:
   radius: 3     # samples: the reach of a neighbourhood in k-space

@@ -1,4 +1,4 @@
-# @component kweave.tasks.low_rank:loraks_s
+# @component kweave.components.regularizer.loraks:loraks_s
 # S-LORAKS: low rank in k-space from smooth phase and limited support (Haldar 2014).
 loraks_s:
   radius: 3     # samples: the reach of a neighbourhood in k-space

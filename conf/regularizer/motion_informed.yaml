@@ -1,4 +1,4 @@
-# @component kweave.tasks.motion:motion_informed
+# @component kweave.components.regularizer.breathing:motion_informed
 # Differences between breathing states after warping by the registration's fields (Le 2017).
 motion_informed:
   weight: 3.0e-3   # relative to an image whose brightest part is 1

@@ -1,4 +1,4 @@
-# @component kweave.tasks.motion:respiratory_tv
+# @component kweave.components.regularizer.breathing:respiratory_tv
 # Total variation across breathing states, as in XD-GRASP (Feng et al. 2016).
 respiratory_tv:
   weight: 1.0e-3   # relative to an image whose brightest part is 1

@@ -1,4 +1,4 @@
-# @component kweave.tasks.patterns:acquired
+# @component kweave.components.sampling:acquired
 # The samples that a scan holds.
 name: acquired
 units: null  # of a trajectory in a raw file; null takes the units that fit, and says so

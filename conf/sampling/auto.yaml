@@ -1,4 +1,4 @@
-# @component kweave.tasks.patterns:auto
+# @component kweave.components.sampling:auto
 # What a scan acquired, or a Poisson disc for a simulation: in a series, a new one every few frames.
 name: auto
 acceleration: null  # if set, a Poisson disc of this acceleration, for a scan too

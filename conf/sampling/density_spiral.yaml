@@ -1,4 +1,4 @@
-# @component kweave.tasks.design.sampling:density_spiral
+# @component kweave.components.sampling:density_spiral
 # Interleaved spirals whose samples follow the radial profile of `density`; stacked along z in 3D.
 name: density_spiral
 acceleration: 3.0  # length of the grid's lines over that of the curves

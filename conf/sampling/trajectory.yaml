@@ -1,4 +1,4 @@
-# @component kweave.tasks.patterns:trajectory
+# @component kweave.components.sampling:trajectory
 # A trajectory from a Pulseq file, or an array: the sample axes of its k-space, then the coordinates.
 name: trajectory
 path: null   # the file; null, with a key, is the data's own file

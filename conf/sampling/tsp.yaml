@@ -1,4 +1,4 @@
-# @component kweave.tasks.design.sampling:tsp
+# @component kweave.components.sampling:tsp
 # A travelling-salesman tour from the centre, in 2D or 3D, whose samples follow `density`.
 name: tsp
 cities: 10000       # cities of a tour

@@ -1,4 +1,4 @@
-# @component kweave.io.pulseq_export:GradientEcho
+# @component kweave.io.export.pulseq:GradientEcho
 # What trajectory.seq puts around each readout: a slice-selective pulse in 2D, a hard one in 3D.
 name: gradient_echo
 flip_angle: 15.0        # degrees

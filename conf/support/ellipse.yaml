@@ -1,4 +1,4 @@
-# @component kweave.tasks.support:ellipse
+# @component kweave.components.support:ellipse
 # The image is zero outside an ellipse, or an ellipsoid in 3D.
 name: ellipse
 size: 1.0    # full widths, as shares of the field of view: one number, or one for each axis

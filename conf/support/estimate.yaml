@@ -1,4 +1,4 @@
-# @component kweave.tasks.support:estimate
+# @component kweave.components.support:estimate
 # The image is zero outside the outline of the object in a blurred first image.
 name: estimate
 threshold: 0.06  # share of that image's peak above which a pixel is object

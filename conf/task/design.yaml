@@ -1,5 +1,5 @@
 # @package _global_
-# @component kweave.tasks.design.task:design
+# @component kweave.tasks.design:design
 # Turn the curves of `sampling` into a trajectory that the hardware can play, and export it.
 defaults:
   - /designer: projection

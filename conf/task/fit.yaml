@@ -1,5 +1,5 @@
 # @package _global_
-# @component kweave.tasks.fit.task:fit
+# @component kweave.tasks.fit:fit
 # Fit a kinetic model to a series of images, or to curves.
 defaults:
   - override /kinetics: tofts

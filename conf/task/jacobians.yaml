@@ -1,4 +1,4 @@
-# @component kweave.tasks.learn.jacobians:jacobians
+# @component kweave.tasks.jacobians:jacobians
 # Measure the gradient with respect to a trajectory against autograd through an interpolation.
 name: jacobians
 operator: inverse  # forward, gram, or inverse for that of A'A + weight I

@@ -2,27 +2,34 @@
 
 import importlib
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 from kweave.errors import InputError, KweaveError, SolverError
+from kweave.moved import MovedModules
 
 if TYPE_CHECKING:
-    from kweave.api import load, run
-    from kweave.arrays import reconstruct
-    from kweave.io.result import Result
+    from kweave.api import configure, load, reconstruct, run
+    from kweave.runs.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "KweaveError", "Result", "SolverError", "load", "reconstruct", "run"]
+__all__ = [
+    "InputError",
+    "KweaveError",
+    "Result",
+    "SolverError",
+    "configure",
+    "load",
+    "reconstruct",
+    "run",
+]
 
 # Idle OpenMP threads of torch spin for milliseconds, on the cores that the FFT threads need next.
 os.environ.setdefault("GOMP_SPINCOUNT", "2000")
 
-_HOMES = {
-    "run": "kweave.api",
-    "load": "kweave.api",
-    "reconstruct": "kweave.arrays",
-    "Result": "kweave.io.result",
-}
+_HOMES = dict.fromkeys(["configure", "load", "reconstruct", "run"], "kweave.api")
+_HOMES["Result"] = "kweave.runs.result"
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -1,56 +1,30 @@
 import pytest
 import torch
-from oracles import check_operator, dft_matrix, randn, random_trajectory, relative_error
+from oracles import (
+    check_gradients,
+    check_operator,
+    dft_matrix,
+    randn,
+    random_trajectory,
+    relative_error,
+)
 
 from kweave.learning.interpolation import InterpolatingNUFFT
-from kweave.learning.reconstructions import Iterative, Unrolled
-from kweave.learning.training import Example
-from kweave.operators import NUFFT, Identity
-from kweave.operators.grid import Grid
-from kweave.regularizers.spatial import smoothness, tv, wavelet
-from kweave.solvers import Problem
-from kweave.solvers.cg import cg
-from kweave.solvers.proximal_gradient import fista, pogm
-
-GRID = Grid.of((9, 8))
+from kweave.learning.reconstructions import Unrolled
+from kweave.operators import NUFFT, Coils, Identity
 
 
-def network():
+def test_the_network_s_gradients_match_finite_differences():
     network = Unrolled(2, 0.5, 40, blocks=2, layers=3, channels=4).double()
     torch.nn.init.normal_(network.denoiser[-1].weight, std=0.1)
-    return network
-
-
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: Iterative([smoothness(GRID, weight=0.5)], None, 60),
-        lambda: Iterative([smoothness(GRID, weight=0.5)], cg, 4, guess=False),
-        lambda: Iterative([wavelet(GRID, weight=0.3, levels=2)], pogm, 6, guess=False),
-        lambda: Iterative([tv(GRID, weight=0.1)], fista, 3, guess=False),
-        network,
-    ],
-    ids=["implicit", "cg", "pogm", "fista", "network"],
-)
-def test_gradients_match_finite_differences(build, monkeypatch):
-    monkeypatch.setattr(Problem, "lipschitz", 30.0)
-    method, example = build(), Example(randn(9, 8), randn(2, 9, 8))
+    image, maps = randn(9, 8), randn(2, 9, 8)
     trajectory = (0.9 * random_trajectory(2, 25, 2)).requires_grad_()
 
     def loss():
-        image = example.through(NUFFT(GRID.shape, trajectory, 1e-12), method)
-        return (image - example.image).abs().square().sum()
+        A = NUFFT((9, 8), trajectory, 1e-12) @ Coils(maps)
+        return (network(A, A(image)) - image).abs().square().sum()
 
-    loss().backward()
-    for tensor in [trajectory, *list(method.parameters())[:2]]:
-        step = 1e-6 * torch.randn_like(tensor)
-        with torch.no_grad():
-            tensor += step
-            above = loss()
-            tensor -= 2 * step
-            below = loss()
-            tensor += step
-        assert float((tensor.grad * step).sum()) == pytest.approx(float(above - below) / 2, 1e-4)
+    check_gradients(loss, trajectory, *list(network.parameters())[:2])
 
 
 def test_the_untrained_network_is_a_proximal_point_method():

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from kweave.operators import Coils
 from kweave.operators.basis import BandedConvolution, Basis, BasisFFT, BasisNUFFT, b_splines
-from kweave.operators.frames import FramedNUFFT
+from kweave.operators.fourier.frames import FramedNUFFT
 
 SHAPE = (5, 6)
 

@@ -9,7 +9,7 @@ from oracles import dft_matrix, randn, random_trajectory, relative_error
 
 from kweave import InputError
 from kweave.operators import FFT, NUFFT, Coils, Differences, Wavelet
-from kweave.operators.backends import Cufinufft, resolve_backend
+from kweave.operators.fourier.backends import Cufinufft, resolve_backend
 from kweave.operators.grid import Grid
 from kweave.regularizers.spatial import tv, wavelet
 

@@ -36,8 +36,8 @@ from kweave.operators import (
     Operator,
     Wavelet,
 )
-from kweave.operators.cpu_convolution import ScipyFilter
 from kweave.operators.differences import FadedMean, neighbours
+from kweave.operators.kernels.convolution import ScipyFilter
 from kweave.operators.linalg import largest_eigenvalue
 from kweave.sampling.trajectories import radial
 
@@ -78,7 +78,7 @@ def test_adjoint_gram_and_batches(name, shape):
 def test_every_operator_class_is_checked_somewhere():
     tests = (path.read_text() for path in Path(__file__).parents[1].rglob("test_*.py"))
     checked = "".join(text for text in tests if re.search(r"check_operator|test_\w*adjoint", text))
-    for module in pkgutil.iter_modules(kweave.operators.__path__, "kweave.operators."):
+    for module in pkgutil.walk_packages(kweave.operators.__path__, "kweave.operators."):
         for name, kind in vars(importlib.import_module(module.name)).items():
             public = inspect.isclass(kind) and issubclass(kind, Operator) and name[0] != "_"
             if public and kind.__module__ != "kweave.operators.base":
@@ -150,7 +150,7 @@ def test_the_fast_gram_survives_composition():
 
 @given(shape=shapes, data=st.data())
 def test_both_cpu_filters_equal_a_plain_fft(shape, data):
-    from kweave.operators.toeplitz_kernel import ToeplitzFilter
+    from kweave.operators.kernels.toeplitz import ToeplitzFilter
 
     lengths = st.sampled_from([9, 10, 12, 15, 16, 18, 25, 27, 32, 60])
     padded = [data.draw(lengths) for _ in shape]

@@ -4,7 +4,7 @@ import torch
 from oracles import randn, relative_error
 
 from kweave.operators.grid import Grid
-from kweave.regularizers.breathing import across_states, motion_informed, temporal_emphasis
+from kweave.regularizers.breathing import across_states, motion_informed, temporal_weights
 from kweave.regularizers.potentials import L1, Fair, Huber
 from kweave.regularizers.spatial import tv
 from kweave.regularizers.streaming import Linked, streamed
@@ -57,6 +57,6 @@ def test_without_motion_the_informed_term_is_that_of_xd_grasp():
 def test_temporal_weights_relax_at_the_bolus_and_where_it_goes():
     series = torch.ones(2, 6, 9, 11)
     series[:, 3:, 2:7, 2:7] = 2
-    weights = temporal_emphasis(series, Grid.of((9, 11), b=2, t=6), bolus=3, spatial=1)
+    weights = temporal_weights(series, Grid.of((9, 11), b=2, t=6), bolus=3, spatial=1)
     assert weights[:, 0, 10].tolist() == [1, 1, 0.25, 1, 1, 1]
     assert weights[0, 4, 4] == 0.5

@@ -11,7 +11,8 @@ from oracles import relative_error
 from release.make import RECIPES, dotted, parameters, recipe
 
 import kweave
-from kweave import catalog, registry
+from kweave.config import catalog, registry
+from kweave.moved import find
 
 
 def resolve(target):
@@ -42,7 +43,7 @@ def test_every_option_key_and_study_remains(release):
 
 def test_a_copy_of_a_released_option_file_finds_its_code(release):
     for option, target in json.loads((release / "components.json").read_text()).items():
-        code = resolve(target)
+        code = find(*target.split(":"))
         assert callable(code), option
         keys = json.loads((release / "keys.json").read_text())[option]
         given = {part for key in keys for part in key.split(".")}

@@ -1,6 +1,7 @@
 """Folders that the release wrote open, report, rerun and resume."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from oracles import relative_error
 from release.make import STORED
 
 import kweave
+from kweave.config import catalog
 
 TASKS = [name for name in STORED if name != "sweep"]
 
@@ -49,3 +51,32 @@ def test_a_checkpoint_goes_on_to_the_result_of_one_run(stored, cli):
         assert code == 0 and ("resuming from step 2" in err or folder == "whole")
     resumed, whole = (kweave.load(name).history[-1] for name in ("learn", "whole"))
     assert resumed["loss"] == pytest.approx(whole["loss"], 1e-4)
+
+
+def test_a_sweep_resumes_after_kweave_has_gained_keys(stored, cli, tmp_path, monkeypatch):
+    stored("sweep")
+    conf = shutil.copytree(catalog.CONF, tmp_path / "conf")
+    monkeypatch.setattr(catalog, "CONF", conf)
+    (conf / "novel").mkdir()
+    (conf / "novel/none.yaml").write_text("name: none\n")
+    gains = {"config": "later: 1", "coils/auto": "later: auto", "regularizer/wavelet": "  later: 2"}
+    for name, line in gains.items():
+        text = (conf / f"{name}.yaml").read_text("utf-8") + line
+        text = text.replace("  - experiment:", "  - novel: none\n  - experiment:")
+        (conf / f"{name}.yaml").write_text(text, "utf-8")
+    command = [*STORED["sweep"].split(), "hydra.sweep.dir=sweep"]
+    assert "4 finished (4 skipped" in cli(*command)[1]
+    assert "skipped" not in cli(*command, "later=2")[1]
+
+
+def test_a_rerun_follows_another_method(stored, cli):
+    stored("learn")
+    for source, method, regularizer, solver in [
+        ("learn", "wavelet", "wavelet", "pogm"),
+        ("wavelet", "qpls", "smoothness", "cg"),
+    ]:
+        changes = [f"task.method={method}", "report=false", f"hydra.run.dir={method}"]
+        assert cli("rerun", source, *changes)[0] == 0
+        config = kweave.load(method).config
+        assert (list(config["regularizer"]), config["solver"]["name"]) == ([regularizer], solver)
+        assert config["solver"]["max_iter"] == 5

@@ -11,9 +11,9 @@ import pytest
 from PIL import Image
 
 from kweave.cli import main
-from kweave.io.folder import RunFolder
-from kweave.io.result import Result
 from kweave.reporting.dashboard.gather import differences
+from kweave.runs.folder import RunFolder
+from kweave.runs.result import Result
 
 TEXT = '=HYPERLINK("x") </script><b id="leak">é & {{ 1 }}</b>'
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import kweave
+from kweave.pipeline.job import Job
 from kweave.reporting import tracking
-from kweave.tasks.job import Job
 
 SMALL = ["data.shape=[17,20]", "solver.max_iter=3", "solver.tol=0", "logger=wandb"]
 

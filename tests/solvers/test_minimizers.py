@@ -9,14 +9,14 @@ import pywt
 import torch
 from oracles import dft_matrix, difference_matrix, randn, random_trajectory, relative_error
 
-from kweave import catalog, registry
+from kweave.config import catalog, registry
 from kweave.operators import FFT, NUFFT, Coils, Differences, Identity, Wavelet
 from kweave.operators.masks import Pixels, Support
 from kweave.operators.wavelets import UndecimatedHaar
+from kweave.pipeline.settings import Settings
 from kweave.regularizers import L1, Fair, Huber, Quadratic, Term
 from kweave.solvers import Problem, solve
 from kweave.solvers.requirements import objection
-from kweave.tasks.settings import Settings
 
 cp = pytest.importorskip("cvxpy")
 

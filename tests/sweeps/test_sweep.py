@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import kweave
-from kweave.config import compose, plain
-from kweave.io.folder import locked
+from kweave.config.composition import compose, plain
+from kweave.pipeline.job import Job
+from kweave.runs.folder import locked
 from kweave.sweeps.plan import Plan
-from kweave.tasks.job import Job
 
 
 def stamps(folder):

@@ -8,9 +8,9 @@ from oracles import relative_error
 
 import kweave
 from kweave.errors import InputError
-from kweave.io.checkpoint import pack, unpack
 from kweave.learning.training import Trainer
 from kweave.phantoms.physics import birdcage
+from kweave.runs.checkpoint import pack, unpack
 
 TINY = [
     *("task=learn", "data.shape=[21,24]", "data.fov=0.2", "coils.count=2", "hardware.ends=free"),

@@ -126,7 +126,7 @@ def test_mistakes_get_a_short_message(cli, overrides, message):
 
 
 def test_ctrl_c_saves_the_current_image(cli, tmp_path, monkeypatch):
-    from kweave.tasks.job import Job
+    from kweave.pipeline.job import Job
 
     def record(job, row):
         job.result.history.append(row)

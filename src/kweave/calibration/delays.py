@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from kweave.errors import InputError
-from kweave.operators.backends import BackendName
-from kweave.operators.nufft import NUFFT
+from kweave.operators.fourier.backends import BackendName
+from kweave.operators.fourier.nufft import NUFFT
 from kweave.solvers.cg import conjugate_gradients
 
 # Cycles over the field of view, to each side of the centre, that take part in the estimate.

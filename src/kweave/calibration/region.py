@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from kweave.operators.backends import BackendName
 from kweave.operators.base import trailing
-from kweave.operators.fft import centre, fft, resize
-from kweave.operators.nufft import NUFFT
+from kweave.operators.fourier.backends import BackendName
+from kweave.operators.fourier.fft import centre, fft, resize
+from kweave.operators.fourier.nufft import NUFFT
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.cg import cg
 from kweave.solvers.driver import solve

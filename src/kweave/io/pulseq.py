@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kweave.errors import InputError
-from kweave.io.stored import reading, rehearse, require_finite
+from kweave.io.arrays.stored import reading, rehearse, require_finite
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from kweave.errors import InputError, dimensions
-from kweave.io.arrays import BART, PULSEQ, file_format, read_array
-from kweave.io.axes import Samples
+from kweave.io.arrays.axes import Samples
+from kweave.io.arrays.formats import BART, PULSEQ, file_format, read_array
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ Values = Literal["signal", "enhancement", "concentration"]
 
 @dataclass(frozen=True)
 class Exam:
-    """The facts of a contrast study. A simulation hands them on as ``extras["exam"]``.
+    """The facts of a contrast study.
 
     Maps and masks have the image's spatial shape, in its first breathing state.
 

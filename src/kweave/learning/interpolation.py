@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator
-from kweave.operators.fft import fft, ifft, resize
+from kweave.operators.fourier.fft import fft, ifft, resize
 
 Kernel = Literal["bilinear", "kaiser_bessel"]
 # Entries of the kernel's table for each cell of the grid, as in torchkbnufft.

@@ -1,4 +1,4 @@
-"""Data-parallel training through torch.distributed. One process is a team of one."""
+"""Data-parallel training through torch.distributed. One process forms a group too."""
 
 import os
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from torch import Tensor, distributed
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """The processes that train together, as the one numbered `rank` sees them."""
 
     rank: int = 0
@@ -40,7 +40,7 @@ class Team:
 
 
 @contextmanager
-def team(device: torch.device) -> Iterator[Team]:
+def process_group(device: torch.device) -> Iterator[ProcessGroup]:
     """Join the processes that ``torchrun`` started, or a group that the caller has set up."""
     joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
     if joining and device.type == "cuda":
@@ -50,9 +50,9 @@ def team(device: torch.device) -> Iterator[Team]:
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         if distributed.is_available() and distributed.is_initialized():
-            yield Team(distributed.get_rank(), distributed.get_world_size(), device)
+            yield ProcessGroup(distributed.get_rank(), distributed.get_world_size(), device)
         else:
-            yield Team()
+            yield ProcessGroup()
     finally:
         if joining:
             distributed.destroy_process_group()

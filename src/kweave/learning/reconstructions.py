@@ -1,44 +1,13 @@
-"""Reconstructions that autograd passes through. Each maps (A, y) to an image."""
+"""A network that maps (A, y) to an image."""
 
 import math
-from collections import deque
-from collections.abc import Sequence
-from itertools import islice
 
 import torch
 from torch import Tensor, nn
 
 from kweave.operators.base import Operator
-from kweave.regularizers.term import Regularizer
-from kweave.solvers.implicit import constant, inverse, minimizer
+from kweave.solvers.implicit import inverse
 from kweave.solvers.problem import Problem
-from kweave.solvers.requirements import Solver
-
-
-class Iterative(nn.Module):
-    """`iterations` steps on ½‖Ax − y‖² + Σ weight·R(x), from zero or from the gridded image.
-
-    Autograd follows each step of `solver`, and takes its step size and the density compensation
-    for constants. With no solver, conjugate gradients are differentiated implicitly.
-    """
-
-    def __init__(
-        self,
-        regularizers: Sequence[Regularizer],
-        solver: Solver | None,
-        iterations: int,
-        guess: bool = True,
-    ) -> None:
-        super().__init__()
-        self.regularizers, self.solver = regularizers, solver
-        self.iterations, self.guess = iterations, guess
-
-    def forward(self, A: Operator, y: Tensor) -> Tensor:
-        problem = Problem(A if torch.is_grad_enabled() else constant(A), y, self.regularizers)
-        start = problem.first_image if self.guess else problem.zeros()
-        if self.solver is None:
-            return minimizer(problem, start, max_iter=self.iterations)
-        return deque(islice(self.solver(problem, start), self.iterations), maxlen=1)[0]
 
 
 class Unrolled(nn.Module):

@@ -9,29 +9,15 @@ from torch import Tensor, nn
 
 from kweave.errors import SolverError
 from kweave.learning.limits import Limits
-from kweave.learning.parallel import Team
+from kweave.learning.parallel import ProcessGroup
 from kweave.learning.splines import Spline
-from kweave.operators.base import Operator
-from kweave.operators.coils import Coils
 from kweave.operators.linalg import squared_magnitude
 
-
-@dataclass(frozen=True)
-class Example:
-    """An image, its (coil, *image) maps, and the noise that its (coil, *samples) data get."""
-
-    image: Tensor
-    maps: Tensor
-    noise: Tensor | float = 0.0
-
-    def through(self, fourier: Operator, reconstruction: nn.Module) -> Tensor:
-        """Simulate a scan of the image, and reconstruct it."""
-        A = fourier @ Coils(self.maps)
-        image: Tensor = reconstruction(A, A(self.image) + self.noise)
-        return image
+#: Scans an image along a trajectory and reconstructs it. Returns the result, and that image.
+Example = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class Shots(nn.Module):
+class SplineShots(nn.Module):
     """Spline shots, starting as near to `start` as they can.
 
     Parameters
@@ -77,22 +63,21 @@ class Trainer:
     ----------
     start
         A playable trajectory, which stays as it is if there are no `shots`.
-    fourier
-        Makes the sampling operator of a trajectory.
+    network
+        The weights of the reconstruction, if it has any.
     rates, half_life
         Adam's step sizes for the shots and for the reconstruction, and the steps that halve them.
     """
 
     start: Tensor
-    shots: Shots | None
-    reconstruction: nn.Module
-    fourier: Callable[[Tensor], Operator]
+    shots: SplineShots | None
+    network: nn.Module
     rates: tuple[float, float]
     half_life: float | None
-    team: Team
+    group: ProcessGroup
 
     def __post_init__(self) -> None:
-        self.learned = nn.ModuleList([self.shots or nn.Identity(), self.reconstruction])
+        self.learned = nn.ModuleList([self.shots or nn.Identity(), self.network])
         self.optimizer = torch.optim.Adam([{"params": [*p.parameters()]} for p in self.learned])
 
     def playable(self) -> Tensor:
@@ -104,16 +89,16 @@ class Trainer:
         parameters = list(self.learned.parameters())
         for parameter in parameters:
             parameter.grad = torch.zeros_like(parameter)
-        fourier = self.fourier(self.start if self.shots is None else self.shots())
+        trajectory = self.start if self.shots is None else self.shots()
         loss = self.start.new_zeros(1)
         for example in examples:  # one at a time, so that memory does not grow with the batch
-            image = example.through(fourier, self.reconstruction)
-            error = squared_magnitude(image - example.image).sum() / batch
+            image, truth = example(trajectory)
+            error = squared_magnitude(image - truth).sum() / batch
             error.backward(retain_graph=True)  # the examples share the way to the trajectory
             loss += error.detach()
             del image, error
         gradients = [p.grad for p in parameters if p.grad is not None]
-        total = self.team.sum(torch.cat([loss, *(g.flatten() for g in gradients)]))
+        total = self.group.sum(torch.cat([loss, *(g.flatten() for g in gradients)]))
         if not total.isfinite().all():
             raise SolverError(
                 f"training produced NaN or infinity at step {number + 1}. Try a smaller rate, a "

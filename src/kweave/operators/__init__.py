@@ -2,10 +2,11 @@
 
 from kweave.operators.base import Diagonal, Identity, Operator
 from kweave.operators.coils import Coils
-from kweave.operators.convolution import Convolution
 from kweave.operators.differences import Differences
-from kweave.operators.fft import FFT
-from kweave.operators.nufft import NUFFT
+from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.fourier.fft import FFT
+from kweave.operators.fourier.nufft import NUFFT
+from kweave.operators.grid import Grid
 from kweave.operators.wavelets import Wavelet
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Convolution",
     "Diagonal",
     "Differences",
+    "Grid",
     "Identity",
     "Operator",
     "Wavelet",

@@ -68,6 +68,11 @@ class Operator(ABC):
         return (self,)
 
     @property
+    def energy(self) -> Tensor | None:
+        """The diagonal of A′A over the spatial axes, if the operator only weighs pixels."""
+        return None
+
+    @property
     def norm_bound(self) -> float | None:
         """A tight upper bound on the spectral norm, if one is known without iterating."""
         return 1.0 if self.unitary else None

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator, SelfAdjoint, trailing
-from kweave.operators.frames import FramedNUFFT
+from kweave.operators.fourier.frames import FramedNUFFT
+from kweave.operators.fourier.nufft import NUFFT
 from kweave.operators.linalg import as_complex
-from kweave.operators.nufft import NUFFT
 
 
 def b_splines(frames: int, spacing: float, order: int, offset: float = 0.0) -> Tensor:

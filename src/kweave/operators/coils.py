@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kweave.errors import InputError, dimensions
 from kweave.operators.base import Diagonal, Identity, Operator
-from kweave.operators.convolution import Convolution
+from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.linalg import squared_magnitude
 
 

@@ -12,7 +12,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from kweave.operators.fft import fft, ifft
+from kweave.operators.fourier.fft import fft, ifft
 from kweave.operators.liftings import Lifting, SMatrix, mirror
 
 # The most entries of wrapped rows that exist at a time.

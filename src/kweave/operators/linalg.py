@@ -26,6 +26,12 @@ def squared_magnitude(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
+def root_sum_of_squares(x: Tensor) -> Tensor:
+    """Return the norm along the first axis, for values whose squares may be out of range."""
+    peak = float(x.detach().abs().max()) or 1.0
+    return peak * squared_magnitude(x / peak).sum(0).sqrt()
+
+
 def largest_eigenvalue(
     apply: Callable[[Tensor], Tensor], like: Tensor, tolerance: float = 1e-3, max_iter: int = 50
 ) -> float:

@@ -19,6 +19,10 @@ class Support(Diagonal):
 class Pixels(Diagonal):
     """Samples an image directly, where the boolean `weights` are true: the model of inpainting."""
 
+    @property
+    def energy(self) -> Tensor:
+        return self.weights
+
     def nearest(self, y: Tensor) -> Tensor:
         """Give each pixel the value of the nearest sample."""
         missing = ~self.weights.numpy(force=True)

@@ -89,7 +89,7 @@ class Warp(Operator):
         rows = as_complex(x).reshape(-1, len(self._sources))
         if not rows.is_cpu or rows.requires_grad or self._weights.requires_grad:
             return self.batched(rows, transpose).reshape(x.shape)
-        from kweave.operators import warp_kernels
+        from kweave.operators.kernels import warp as warp_kernels
 
         kernel = warp_kernels.scatter if transpose else warp_kernels.gather
         return warp_kernels.run(kernel, rows, self.tables(rows.real.dtype)).reshape(x.shape)
@@ -149,6 +149,7 @@ class Translation(Operator):
 
     def __init__(self, shape: Shape, shifts: Tensor) -> None:
         super().__init__(shape, shape)
+        self.shifts = shifts
         self._axes = [axis for axis in range(-shifts.shape[1], 0) if shifts[:, axis].any()] or [-1]
         self._phase = shifts.new_zeros((), dtype=torch.float64)
         for axis in self._axes:

@@ -1,4 +1,4 @@
-"""Regularizers: a transform under a potential, or a penalty with a majorizer of its own."""
+"""Regularizers: a transform under a potential, or any cost with a prox, gradient or majorizer."""
 
 from kweave.regularizers.potentials import L1, Fair, Huber, Potential, Quadratic
 from kweave.regularizers.term import Regularizer, Term

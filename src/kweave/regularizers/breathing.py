@@ -34,14 +34,14 @@ def motion_informed(
     directions: without motion, this is `across_states`. For `phase`, see `Warp`.
     """
     warps = [Warp(displacement, phase) for displacement in displacements]
-    emphasis = torch.stack([warp.inside for warp in warps]) / 2
-    emphasis = emphasis if confidence is None else emphasis * confidence
+    weights = torch.stack([warp.inside for warp in warps]) / 2
+    weights = weights if confidence is None else weights * confidence
     shape = grid.shape[grid.axes.index("b") :]
-    emphasis = emphasis.reshape(len(pairs), *[1] * (len(shape) - 1 - grid.ndim), *grid.spatial)
-    return Term(weight, WarpedDifferences(shape, pairs, warps), potential, emphasis)
+    weights = weights.reshape(len(pairs), *[1] * (len(shape) - 1 - grid.ndim), *grid.spatial)
+    return Term(weight, WarpedDifferences(shape, pairs, warps), potential, weights)
 
 
-def temporal_emphasis(first: Tensor, grid: Grid, bolus: float, spatial: float) -> Tensor:
+def temporal_weights(first: Tensor, grid: Grid, bolus: float, spatial: float) -> Tensor:
     """Return weights β(t)·λ(r) for the steps in time, from a first series (Le 2017, 7.17, 7.19).
 
     β falls to 1/(1 + bolus) where the total magnetization changes fastest. λ falls to

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from kweave.operators.fft import fft
+from kweave.operators.fourier.fft import fft, ifft
 from kweave.operators.lifted_products import LiftedProducts
 from kweave.operators.liftings import Lifting
 from kweave.operators.linalg import norm
-from kweave.regularizers.term import Regularizer
+from kweave.regularizers.term import Offer, Regularizer
 
 # The effective rank counts the singular values above this share of the largest.
 _NEGLIGIBLE = 0.01
@@ -37,6 +37,12 @@ class Loraks(Regularizer):
     rank: int | None = None
     exact: bool = False
     _tables: dict[torch.dtype, LiftedProducts] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._automatic = self.rank is None
+
+    def chosen(self) -> dict[str, float]:
+        return {"rank": self.rank} if self._automatic and self.rank is not None else {}
 
     def curvature(self, dtype: torch.dtype) -> Tensor:
         """Return the diagonal Hessian, in k-space, of the majorizer with a fixed low-rank part."""
@@ -74,6 +80,13 @@ class Loraks(Regularizer):
             return 0.0
         values = self.singular_values(fft(x, self.lifting.grid.ndim))
         return self._gain * norm(values[self.rank :]) ** 2 / 2
+
+    def majorizer(self, x: Tensor) -> tuple[Tensor, float]:
+        ndim = self.lifting.grid.ndim
+        return ifft(self.excess(fft(x, ndim))[1], ndim), self.weight
+
+    def offers(self, method: Offer) -> bool:
+        return method == "majorizer" and self.rank is not None and not self.exact
 
     def diagnostics(self, x: Tensor) -> dict[str, Tensor | float]:
         values = self.singular_values(fft(x, self.lifting.grid.ndim))

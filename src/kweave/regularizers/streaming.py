@@ -15,10 +15,10 @@ from torch import Tensor
 
 from kweave.operators.base import Operator, Shape
 from kweave.operators.differences import Differences
+from kweave.operators.kernels.threads import in_shares
+from kweave.operators.kernels.warp import gather, scatter
 from kweave.operators.linalg import inner
-from kweave.operators.threads import in_shares
 from kweave.operators.warp import Warp, WarpedDifferences
-from kweave.operators.warp_kernels import gather, scatter
 from kweave.regularizers.potentials import Fair, Huber
 from kweave.regularizers.term import Term
 

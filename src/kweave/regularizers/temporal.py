@@ -22,15 +22,15 @@ def axis_index(grid: Grid, axis: str) -> int:
 
 
 def along(
-    grid: Grid, axis: str, weight: float, potential: Potential, emphasis: Tensor | None = None
+    grid: Grid, axis: str, weight: float, potential: Potential, weights: Tensor | None = None
 ) -> Term:
-    """weight·Σ emphasis·ψ(|x[n + 1] − x[n]|) along the axis of this letter.
+    """weight·Σ weights·ψ(|x[n + 1] − x[n]|) along the axis of this letter.
 
-    `emphasis` broadcasts against the grid, and its entry n weighs the step from n to n + 1.
+    `weights` broadcasts against the grid, and its entry n weighs the step from n to n + 1.
     """
     index = axis_index(grid, axis)
     offset = tuple(int(k == index) for k in range(len(grid.shape)))
-    return Term(weight, Differences(grid.shape, offsets=[offset]), potential, emphasis)
+    return Term(weight, Differences(grid.shape, offsets=[offset]), potential, weights)
 
 
 def temporal_smoothness(grid: Grid, *, weight: NonNegativeFloat) -> Term:

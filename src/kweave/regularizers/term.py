@@ -2,16 +2,23 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Literal
 
 from torch import Tensor
 
 from kweave.operators.base import Operator
 from kweave.regularizers.potentials import Potential
 
+Offer = Literal["prox", "gradient", "majorizer"]
+
 
 @dataclass
 class Regularizer(ABC):
-    """One summand, weight·R(x), of the cost. `name` is what messages call it."""
+    """One summand, weight·R(x), of the cost. `name` is what messages call it.
+
+    A subclass gives `cost`, and any of `prox`, `gradient` and `majorizer`. Each includes the
+    weight. Solvers ask for what they need, and take one with a prox or a gradient to be convex.
+    """
 
     weight: float
     name: str = field(default="the regularizer", kw_only=True)
@@ -20,8 +27,34 @@ class Regularizer(ABC):
     def cost(self, x: Tensor) -> float:
         """Return weight·R(x)."""
 
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        """Return the z that minimizes ½‖z − x‖² + step·weight·R(z)."""
+        raise NotImplementedError(f"{self.name} has no proximal map.")
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return the gradient of weight·R at x. It goes with `lipschitz`."""
+        raise NotImplementedError(f"{self.name} has no gradient.")
+
+    @property
+    def lipschitz(self) -> float | None:
+        """A Lipschitz constant of `gradient`."""
+        return None
+
+    def majorizer(self, x: Tensor) -> tuple[Tensor, float]:
+        """Return g and c such that cost(z) ≤ cost(x) + Re⟨g, z − x⟩ + (c/2)·‖z − x‖² for all z."""
+        raise NotImplementedError(f"{self.name} has no majorizer.")
+
+    def offers(self, method: Offer) -> bool:
+        """Tell whether a solver may call a method. By default, it may if the subclass has it."""
+        own = getattr(type(self), method) is not getattr(Regularizer, method)
+        return own and (method != "gradient" or self.lipschitz is not None)
+
     def diagnostics(self, x: Tensor) -> dict[str, Tensor | float]:
         """Return arrays and numbers about a solution that a run should save."""
+        return {}
+
+    def chosen(self) -> dict[str, float]:
+        """Return the settings that were taken from the data during the solve."""
         return {}
 
 
@@ -29,7 +62,7 @@ class Regularizer(ABC):
 class Term(Regularizer):
     """weight·Σ emphasis·ψ(|Tx|): any transform under any potential.
 
-    `emphasis` is optional, non-negative, and broadcasts against the magnitudes.
+    `emphasis` holds optional, non-negative weights that broadcast against the magnitudes.
     """
 
     transform: Operator
@@ -50,6 +83,14 @@ class Term(Regularizer):
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.transform.adjoint(self.weights(x) * self.potential.gradient(self.transform(x)))
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        if not self.offers("prox"):
+            return super().prox(x, step)
+        return self.transform.adjoint(self.shrink(self.transform(x), step))
+
+    def offers(self, method: Offer) -> bool:
+        return self.transform.unitary if method == "prox" else method == "gradient" and self.smooth
 
     def shrink(self, coefficients: Tensor, step: Tensor | float) -> Tensor:
         """Return the proximal point of step·weight·ψ, in the domain of the coefficients."""

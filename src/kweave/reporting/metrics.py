@@ -29,6 +29,15 @@ def quality(image: np.ndarray, reference: np.ndarray, ndim: int) -> dict[str, fl
     return metrics
 
 
+def border_error(image: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+    """Return the error in the outermost rows and columns, where periodic differences do harm."""
+    border = np.ones(image.shape, bool)
+    border[..., 1:-1, 1:-1] = False
+    return (
+        {"nrmse_border": nrmse(image[border], reference[border])} if reference[border].any() else {}
+    )
+
+
 def nrmse(found: np.ndarray, truth: np.ndarray) -> float:
     """Return ‖found − truth‖ / ‖truth‖."""
     return float(np.linalg.norm(found - truth) / (np.linalg.norm(truth) or np.nan))

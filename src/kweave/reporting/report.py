@@ -11,9 +11,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from kweave.io.atomic import write_atomically
-from kweave.io.result import Result
 from kweave.reporting import panels as panel_package
 from kweave.reporting.figures import Panel, png
+from kweave.runs.result import Result
 
 TEMPLATES = Environment(
     loader=PackageLoader("kweave.reporting"),

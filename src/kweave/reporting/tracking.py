@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from kweave.io.failures import explain
-from kweave.io.result import Result
 from kweave.reporting.dashboard.table import STEPS, label
+from kweave.runs.result import Result
 
 _logger = logging.getLogger("kweave")
 _WITHOUT_IMAGES = ("run.json", "metrics.json", "history.csv")

@@ -9,17 +9,20 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
 from kweave.errors import InputError
 from kweave.operators.base import Shape
-from kweave.operators.fft import centre
+from kweave.operators.fourier.fft import centre
 from kweave.sampling.pattern import Pattern
+from kweave.traits import declares
 
 Acceleration = Annotated[float, Field(ge=1)]
 
 
+@declares("cartesian")
 def full(shape: Shape) -> Pattern:
     """Every point of the grid."""
     return Pattern(shape, torch.ones(shape, dtype=torch.bool))
 
 
+@declares("cartesian")
 def poisson(
     shape: Shape,
     rng: np.random.Generator,
@@ -55,6 +58,7 @@ def poisson(
     return _along_readout(block, shape)
 
 
+@declares("cartesian")
 def lines(
     shape: Shape,
     rng: np.random.Generator,
@@ -74,6 +78,7 @@ def lines(
     return _along_readout(block, shape)
 
 
+@declares("cartesian")
 def partial_fourier(
     shape: Shape, *, fraction: Annotated[float, Field(gt=0.5, le=1)], axis: int = 0
 ) -> Pattern:

@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 
 from kweave.errors import InputError
-from kweave.operators.backends import BackendName
 from kweave.operators.base import Operator, Shape
-from kweave.operators.fft import FFT
-from kweave.operators.frames import FramedNUFFT
-from kweave.operators.nufft import NUFFT
+from kweave.operators.fourier.backends import BackendName
+from kweave.operators.fourier.fft import FFT
+from kweave.operators.fourier.frames import FramedNUFFT
+from kweave.operators.fourier.nufft import NUFFT
+
+
+def frame_of(count: int, frames: int) -> Tensor:
+    """Deal `count` shots or views out to frames, in their order and as evenly as they go."""
+    return torch.arange(count) * frames // count
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,20 @@ class Pattern:
         """Return the part of the mask that was measured."""
         return replace(self, mask=self.samples & measured)
 
+    def select(self, shots: Tensor) -> "Pattern":
+        """Return a trajectory's shots of these indices, in their order."""
+        owners = None if self.frame_of_shot is None else self.frame_of_shot[shots]
+        return Pattern(
+            self.shape, None, self.samples[shots], self.dwell, self.echo_time, self.frames, owners
+        )
+
+    def timed_as(self, other: "Pattern") -> Self:
+        return replace(self, dwell=other.dwell, echo_time=other.echo_time)
+
     def framed(self, frames: Shape, frame_of_shot: Tensor | None = None) -> Self:
         """Deal the shots out to frames: by default in their order, and as evenly as they go."""
         if frame_of_shot is None:
-            shots = len(self.samples)
-            frame_of_shot = torch.arange(shots) * math.prod(frames) // shots
+            frame_of_shot = frame_of(len(self.samples), math.prod(frames))
         return replace(self, frames=tuple(frames), frame_of_shot=frame_of_shot)
 
     def fourier(self, backend: BackendName = "auto", tolerance: float | None = None) -> Operator:

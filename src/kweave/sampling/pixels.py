@@ -5,8 +5,8 @@ import math
 import numpy as np
 import torch
 
-from kweave.operators.backends import BackendName
 from kweave.operators.base import Operator, Shape
+from kweave.operators.fourier.backends import BackendName
 from kweave.operators.masks import Pixels
 from kweave.sampling.pattern import Pattern
 

@@ -11,8 +11,10 @@ from kweave.errors import InputError
 from kweave.operators.grid import Grid
 from kweave.sampling.masks import Acceleration, poisson
 from kweave.sampling.pattern import Pattern
+from kweave.traits import declares
 
 
+@declares("cartesian")
 def subframes(
     grid: Grid,
     rng: np.random.Generator,

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from kweave.errors import InputError
 from kweave.operators.base import Operator
-from kweave.operators.fft import FFT, centre, ifft
-from kweave.operators.frames import FramedNUFFT
+from kweave.operators.fourier.fft import FFT, centre, ifft
+from kweave.operators.fourier.frames import FramedNUFFT
+from kweave.operators.fourier.nufft import NUFFT
+from kweave.operators.fourier.stacked import Stacked
 from kweave.operators.linalg import squared_magnitude
-from kweave.operators.nufft import NUFFT
-from kweave.operators.stacked import Stacked
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires
 

@@ -10,13 +10,13 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from torch import Tensor
 
 from kweave.errors import InputError
-from kweave.operators.backends import BackendName
 from kweave.operators.base import Operator, Shape
-from kweave.operators.frames import FramedNUFFT
+from kweave.operators.fourier.backends import BackendName
+from kweave.operators.fourier.frames import FramedNUFFT
+from kweave.operators.fourier.stacked import Stacked, grid_index
 from kweave.operators.grid import Grid
-from kweave.operators.stacked import Stacked, grid_index
 from kweave.sampling.masks import Acceleration, lines
-from kweave.sampling.pattern import Pattern
+from kweave.sampling.pattern import Pattern, frame_of
 from kweave.sampling.trajectories import GOLDEN_RATIO
 
 
@@ -43,6 +43,8 @@ class Views:
     def of(cls, pattern: Pattern) -> tuple["Views", Tensor | slice]:
         """Find a trajectory's views, and the order of its shots that puts each view's together."""
         shape, shots, as_is = pattern.shape, pattern.trajectory, slice(None)
+        if isinstance(pattern, _Stack):
+            return pattern.views, as_is
         if shots is None:
             raise InputError(
                 "a Cartesian mask does not say when each line was taken. Use sampling=stars or "
@@ -74,6 +76,12 @@ class Views:
     def are_lines(self) -> bool:
         return self.heights is not None and self.plane.shape[1] == 1
 
+    @property
+    def pass_centre(self) -> bool:
+        """Whether every view comes within a grid cell or so of the plane's centre."""
+        cycles = self.plane * self.plane.new_tensor(self.shape[-self.plane.shape[-1] :]) / math.tau
+        return not self.are_lines and bool(cycles.norm(dim=-1).amin(1).max() < 1.5)
+
     def split(self, kspace: Tensor) -> Tensor:
         """Return (coil, shot, readout) data as (coil, view, height, sample)."""
         return kspace.reshape(len(kspace), len(self), -1, self.plane.shape[1])
@@ -104,6 +112,16 @@ class _Stack(Pattern):
     """A pattern whose frames are transformed a slice at a time."""
 
     views: Views
+
+    def select(self, shots: Tensor) -> Pattern:
+        """Whole views in their order stay a stack."""
+        plain = super().select(shots)
+        views, order = Views.of(plain)
+        assert plain.frame_of_shot is not None
+        owners = plain.frame_of_shot.reshape(len(views), -1)
+        if isinstance(order, Tensor) or (owners != owners[:, :1]).any():
+            return plain
+        return views.pattern(self.frames, owners[:, 0]).timed_as(self)
 
     def fourier(self, backend: BackendName = "auto", tolerance: float | None = None) -> Operator:
         depth, *shape = self.shape
@@ -139,7 +157,7 @@ def stars(
         raise InputError(
             f"sampling.shots={shots} is less than a spoke for each of {frames} frames."
         )
-    return views.pattern((frames,), torch.arange(shots) * frames // shots)
+    return views.pattern((frames,), frame_of(shots, frames))
 
 
 def line_series(

@@ -6,9 +6,11 @@ from torch import Tensor
 
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires
+from kweave.traits import declares
 
 
 @requires()
+@declares("differentiable", "frugal")
 def adjoint(problem: Problem, x: Tensor, *, density: bool = True) -> Iterator[Tensor]:
     """The zero-filled or gridded image. Regularizers play no part."""
     yield problem.gridding if density else problem.backprojection

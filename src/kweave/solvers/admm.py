@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kweave.operators.differences import Differences
 from kweave.operators.linalg import inner
-from kweave.solvers.cg import cg, with_residuals
+from kweave.solvers.cg import with_residuals
 from kweave.solvers.majorizers import (
     LinearMap,
     SpectralSolver,
@@ -43,10 +43,17 @@ def admm(
 ) -> Iterator[Tensor]:
     """Over-relaxed two-block ADMM that splits off the data and each Tx (Boyd et al. 2011).
 
-    An iteration applies A′A once, and solves for x in one pair of transforms.
+    It minimizes ½‖Ax − y‖² + Σ ψ(Tx). With the extrapolated point x̄ = 2x − x_previous, and
+    without relaxation, an iteration is
+
+        p ← p + μ/(1 + μ)·(A′(Ax̄ − y) − p)
+        q ← q + Tx̄ − prox_{ψ/ρ}(Tx̄ + q), for each term
+        x ← x − H⁻¹(p + Σ ρ·T′q)
+
+    p is A′ times the dual of the data, and μ its penalty. q and ρ are a term's scaled dual and
+    penalty; `penalty` fixes every ρ. H ⪰ μ·A′A + Σ ρ·T′T is diagonal, or takes one pair of
+    transforms to invert. So an iteration applies A′A once.
     """
-    if problem.quadratic:
-        yield from cg(problem, x, precondition=bool(problem.terms) and problem.A.norm_bound is None)
     differences = any(isinstance(term.transform, Differences) for term in problem.terms)
     metric: _Diagonal | _Spectral | _Circulant
     if problem.A.norm_bound is None:
@@ -80,13 +87,11 @@ def split_bregman(
     inner_iter: PositiveInt = 2,
 ) -> Iterator[Tensor]:
     """Splits off each Tx, and solves for x by conjugate gradients (Goldstein and Osher 2009)."""
-    if not problem.terms:
-        yield from cg(problem, x)
     splits, rebalance = _term_splits(problem, penalty)
 
     def penalty_hessian(x: Tensor) -> Tensor:
         parts = [split.penalty * split.term.transform.gram(x) for split in splits]
-        return sum(parts[1:], parts[0])
+        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(x)
 
     def hessian(x: Tensor) -> Tensor:
         return problem.A.gram(x) + penalty_hessian(x)
@@ -123,8 +128,9 @@ def _primal_dual(
         if iteration == 1:
             anchor, anchor_gradient = lookahead, data.gradient + pull
         elif iteration in _CHECKPOINTS:
-            # The data's dual acts as a momentum, and its penalty as the friction. Critical damping
-            # asks for the root of the curvature along the path that the iterates have been taking.
+            # Along a direction of curvature c, the update of p is a momentum method whose error
+            # falls fastest at μ ∝ √c. So μ is set to 0.45·√c, with c measured along the recent
+            # iterates. The factor is empirical.
             path, gradient = lookahead - anchor, data.gradient + pull
             if (length := metric.squared_length(path)) > 0:
                 curvature = max(float(inner(path, gradient - anchor_gradient)) / length, 0.0)
@@ -198,7 +204,9 @@ class _Circulant:
 
     def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap:
         shift = _weighted(penalties, self.norms)
-        return circulant_inverse(self.problem, data_penalty * self.spectrum + shift, 1 / shift)
+        return circulant_inverse(
+            self.problem, data_penalty * self.spectrum + shift, shift and 1 / shift
+        )
 
 
 def _weighted(penalties: list[float], norms: list[float]) -> float:

@@ -1,14 +1,14 @@
 """Which solver ``solver=auto`` takes."""
 
-from kweave.operators.nufft import NUFFT
+from kweave.operators.fourier.nufft import NUFFT
 from kweave.solvers.majorizers import evenly_seen
 from kweave.solvers.problem import Problem
 
 
 def preference(problem: Problem) -> list[str]:
     """Return solver names, fastest first. The first that accepts the problem is taken."""
-    if len(problem.terms) < len(problem.regularizers):
-        return ["loraks", "spline_al"]
+    if problem.nonconvex:
+        return ["loraks", "spline_al", "mm"]
     # Without a regularizer, stopping early is one, and a preconditioner would undo it.
     preconditioned = bool(problem.terms) and isinstance(problem.A.factors[0], NUFFT)
     well_conditioned = problem.A.norm_bound is not None and evenly_seen(problem)
@@ -17,4 +17,5 @@ def preference(problem: Problem) -> list[str]:
         "pcg" if preconditioned else "cg",
         "spline_al",
         "pogm" if well_conditioned and closed_form else "admm",
+        "pogm",
     ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kweave.errors import InputError
-from kweave.operators.threads import in_shares
+from kweave.operators.kernels.threads import in_shares
 
 
 class BandedSolver:

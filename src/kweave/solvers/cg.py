@@ -9,6 +9,7 @@ from kweave.operators.linalg import inner
 from kweave.solvers.majorizers import LinearMap, preconditioner
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import quadratic, requires
+from kweave.traits import declares
 
 
 def conjugate_gradients(
@@ -44,6 +45,7 @@ def with_residuals(
 
 
 @requires(quadratic)
+@declares("differentiable", "frugal")
 def cg(problem: Problem, x: Tensor, *, precondition: bool = False) -> Iterator[Tensor]:
     """Conjugate gradients on the normal equations (CG-SENSE; Pruessmann et al. 2001)."""
     inverse = preconditioner(problem) if precondition else None

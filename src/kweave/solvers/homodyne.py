@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kweave.operators.coils import Coils
-from kweave.operators.fft import FFT, ifft
+from kweave.operators.fourier.fft import FFT, ifft
 from kweave.operators.liftings import mirror
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from kweave.errors import InputError
 from kweave.operators.base import Identity, Operator
+from kweave.operators.fourier.nufft import NUFFT
 from kweave.operators.linalg import as_complex, norm
-from kweave.operators.nufft import NUFFT
-from kweave.solvers.cg import LinearMap, conjugate_gradients
+from kweave.solvers.cg import conjugate_gradients
+from kweave.solvers.majorizers import LinearMap
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import quadratic
 
@@ -45,14 +46,11 @@ def inverse(
     torch.Size([30, 2])
     """
     b, fixed, T = as_complex(b), constant(A), T or Identity(A.in_shape)
-    return _implicit(
-        lambda x: fixed.gram(x) + weight * T.gram(x),
-        lambda x: b - A.adjoint(A(x)) - weight * T.adjoint(T(x)),
-        b,
-        start,
-        max_iter,
-        tol,
-    )
+    solve = _solver(lambda x: fixed.gram(x) + weight * T.gram(x), max_iter, tol)
+    x = solve(b, start)
+    if not torch.is_grad_enabled():
+        return x
+    return _Solution.apply(b - A.adjoint(A(x)) - weight * T.adjoint(T(x)), x, solve)
 
 
 def minimizer(
@@ -61,18 +59,25 @@ def minimizer(
     """Return what ``solver=cg`` finds, with a gradient for the data and the forward model."""
     if reason := quadratic(problem):
         raise InputError(f"implicit differentiation {reason}.")
+    fixed = detached(problem)
+    x = _solver(fixed.hessian, max_iter, tol)(fixed.backprojection, start)
+    return differentiated(problem, fixed, x, max_iter, tol)
+
+
+def detached(problem: Problem) -> Problem:
+    """Return the problem with its data and its trajectory as constants."""
+    return Problem(constant(problem.A), problem.y.detach(), problem.regularizers, problem.guess)
+
+
+def differentiated(
+    problem: Problem, fixed: Problem, x: Tensor, max_iter: int, tol: float
+) -> Tensor:
+    """Give the solution x of a quadratic problem, of which `fixed` is `detached`, its gradient."""
+    if not torch.is_grad_enabled():
+        return x
     A, y = problem.A, problem.y
-    fixed = Problem(constant(A), y.detach(), problem.regularizers)
-    with torch.no_grad():
-        b = fixed.backprojection
-    return _implicit(
-        fixed.hessian,
-        lambda x: A.adjoint(y - A(x)) - sum(term.gradient(x) for term in problem.terms),
-        b,
-        start,
-        max_iter,
-        tol,
-    )
+    residual = A.adjoint(y - A(x)) - sum(term.gradient(x) for term in problem.terms)
+    return _Solution.apply(residual, x, _solver(fixed.hessian, max_iter, tol))
 
 
 def constant(A: Operator) -> Operator:
@@ -83,15 +88,8 @@ def constant(A: Operator) -> Operator:
     return reduce(operator.matmul, stages) @ Identity(A.in_shape)
 
 
-def _implicit(
-    hessian: LinearMap,
-    residual: LinearMap,
-    b: Tensor,
-    start: Tensor | None,
-    max_iter: int,
-    tol: float,
-) -> Tensor:
-    """Solve hessian(x) = b. Only `residual`, which is b − hessian(x), is seen by autograd."""
+def _solver(hessian: LinearMap, max_iter: int, tol: float) -> Callable[..., Tensor]:
+    """Return what solves hessian(x) = b, unseen by autograd."""
 
     @torch.no_grad()
     def solve(b: Tensor, start: Tensor | None = None) -> Tensor:
@@ -104,8 +102,7 @@ def _implicit(
                 break
         return scale * x
 
-    x = solve(b, start)
-    return _Solution.apply(residual(x), x, solve) if torch.is_grad_enabled() else x
+    return solve
 
 
 class _Solution(torch.autograd.Function):

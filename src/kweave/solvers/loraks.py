@@ -8,12 +8,13 @@ from itertools import islice
 from pydantic import PositiveInt
 from torch import Tensor
 
-from kweave.operators.fft import fft, ifft
+from kweave.operators.fourier.fft import fft, ifft
 from kweave.regularizers.loraks import Loraks
-from kweave.regularizers.term import Term
+from kweave.regularizers.term import Regularizer, Term
 from kweave.solvers.loraks_steps import Step, majorizer_step, sampling_mask
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires
+from kweave.traits import declares
 
 Excess = Callable[[Loraks, Tensor], tuple[float, Tensor]]
 
@@ -28,7 +29,7 @@ def _low_rank(problem: Problem) -> str | None:
     penalties = _penalties(problem)
     if not penalties:
         return "needs regularizer=loraks_c, loraks_g or loraks_s, with a weight above 0"
-    if others := [r.name for r in problem.regularizers if not isinstance(r, Loraks | Term)]:
+    if others := [r.name for r in problem.regularizers if not _combines(r)]:
         return f"cannot combine LORAKS with {others[0]}"
     if any(penalty.lifting.in_shape != problem.shape for penalty in penalties):
         return f"needs liftings of the image's shape, {problem.shape}"
@@ -39,6 +40,7 @@ def _low_rank(problem: Problem) -> str | None:
 
 
 @requires(_low_rank)
+@declares("low_rank")
 def loraks_svd(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 4) -> Iterator[Tensor]:
     """Algorithm 1 as published: form each matrix, truncate its SVD, and solve for k-space."""
     penalties = _penalties(problem)
@@ -51,6 +53,7 @@ def loraks_svd(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 4) -> I
 
 
 @requires(_low_rank)
+@declares("low_rank")
 def loraks(
     problem: Problem, x: Tensor, *, momentum: bool = True, inner_iter: PositiveInt = 4
 ) -> Iterator[Tensor]:
@@ -115,3 +118,7 @@ def _total(excess: Excess, penalties: Sequence[Loraks], kspace: Tensor) -> tuple
 
 def _penalties(problem: Problem) -> list[Loraks]:
     return [r for r in problem.regularizers if isinstance(r, Loraks)]
+
+
+def _combines(r: Regularizer) -> bool:
+    return isinstance(r, Loraks | Term) or r.offers("prox")

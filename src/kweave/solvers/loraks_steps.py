@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator
-from kweave.operators.fft import FFT, fft, ifft
+from kweave.operators.fourier.fft import FFT, fft, ifft
 from kweave.operators.linalg import inner, norm
 from kweave.regularizers.loraks import Loraks
-from kweave.regularizers.term import Term
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.problem import Problem
 from kweave.solvers.splits import TermSplit, peak, threshold_penalty
@@ -80,7 +79,7 @@ class _InnerSolve:
         self.problem, self.inner_iter = problem, inner_iter
         self.weight = sum(penalty.weight for penalty in penalties)
         self.ndim = penalties[0].lifting.grid.ndim
-        terms = [r for r in problem.regularizers if isinstance(r, Term)]
+        terms = problem.unmasked_terms
         self.convex = Problem(problem.A, problem.y, terms)
         # Low rank alone does not hold a pixel that no coil sees, so such pixels stay as they are.
         self.free = True if terms else problem.backprojection != 0

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator, trailing
-from kweave.operators.coils import Coils
-from kweave.operators.convolution import Convolution
 from kweave.operators.differences import Differences
+from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.linalg import largest_eigenvalue, squared_magnitude
-from kweave.operators.masks import Pixels
 from kweave.solvers.problem import Problem
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -20,11 +18,8 @@ LinearMap = Callable[[Tensor], Tensor]
 
 def sensitivity(problem: Problem) -> Tensor:
     """Return how strongly each pixel is seen, as far as the innermost stages tell."""
-    stage, profile = _innermost(problem), problem.y.real.new_ones(())
-    if isinstance(stage, Coils):
-        profile = profile * stage.energy
-    elif isinstance(stage, Pixels):
-        profile = profile * stage.weights
+    energy, profile = _energy(problem), problem.y.real.new_ones(())
+    profile = profile if energy is None else profile * energy
     return problem.masked(profile).detach().to(problem.y.real.dtype)
 
 
@@ -38,8 +33,10 @@ def diagonal_majorizer(problem: Problem) -> Tensor:
     """Return a diagonal E ⪰ A′A. For Cartesian SENSE it is S′S."""
     profile = sensitivity(problem)
     if (bound := problem.A.norm_bound) is not None:
-        stage = _innermost(problem)
-        return profile * (bound / (stage.norm_bound or 1.0 if isinstance(stage, Coils) else 1)) ** 2
+        energy = _energy(problem)
+        return profile * (
+            bound**2 / (1.0 if energy is None else float(energy.detach().max()) or 1.0)
+        )
     root = torch.where(profile > 0, profile.rsqrt(), 0)
     return profile * _top_eigenvalue(problem, lambda x: root * x)
 
@@ -168,8 +165,10 @@ def mirrored_filter(gains: Tensor, x: Tensor) -> Tensor:
     return torch.fft.ifftn(gains * torch.fft.fftn(x, dim=axes), dim=axes)[original]
 
 
-def _innermost(problem: Problem) -> Operator | None:
-    return next((s for s in reversed(problem.A.factors) if s is not problem.support), None)
+def _energy(problem: Problem) -> Tensor | None:
+    """Return the energy of the innermost stage, leaving the support aside."""
+    stage = next((s for s in reversed(problem.A.factors) if s is not problem.support), None)
+    return None if stage is None else stage.energy
 
 
 def _top_eigenvalue(problem: Problem, root: LinearMap) -> float:
@@ -180,6 +179,6 @@ def _top_eigenvalue(problem: Problem, root: LinearMap) -> float:
 
 def _spatial_shape(A: Operator) -> tuple[int, ...]:
     """Return the image axes: those of the maps, or else the fewest that a sampling stage takes."""
-    counts = [stage.maps.ndim - 1 for stage in A.factors if isinstance(stage, Coils)]
+    counts = [stage.energy.ndim for stage in A.factors if stage.energy is not None]
     counts = counts or [len(getattr(stage, "shape", stage.in_shape)) for stage in A.factors]
     return A.in_shape[-min(*counts, 3) :]

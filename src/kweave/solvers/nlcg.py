@@ -10,10 +10,10 @@ from kweave.operators.linalg import inner, squared_magnitude
 from kweave.regularizers.term import Term
 from kweave.solvers.majorizers import preconditioner
 from kweave.solvers.problem import Problem
-from kweave.solvers.requirements import requires, smooth
+from kweave.solvers.requirements import potentials, requires, smooth
 
 
-@requires(smooth)
+@requires(smooth, potentials)
 def nlcg(
     problem: Problem, x: Tensor, *, line_iter: PositiveInt = 3, precondition: bool = False
 ) -> Iterator[Tensor]:

@@ -14,6 +14,7 @@ from kweave.operators.linalg import largest_eigenvalue, norm
 from kweave.operators.masks import Pixels, Support
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Regularizer, Term
+from kweave.regularizers.wrapped import Wrapped
 
 
 class Problem:
@@ -30,6 +31,7 @@ class Problem:
 
     Notes
     -----
+    `terms` holds each convex regularizer as a transform under a potential.
     If A ends in a `Support` M, the cost has R(Mx), and so do `terms`.
     """
 
@@ -47,11 +49,18 @@ class Problem:
         self.shape = (*batch, *A.in_shape)
         self.regularizers = [r for r in regularizers if r.weight > 0]
         self.support = A.factors[-1] if isinstance(A.factors[-1], Support) else None
-        self.terms = self.unmasked_terms = [r for r in self.regularizers if isinstance(r, Term)]
+        self.terms = self.unmasked_terms = [
+            r if isinstance(r, Term) else Wrapped.of(r, self.shape)
+            for r in self.regularizers
+            if _is_convex(r)
+        ]
+        #: The regularizers that are not among the `terms`.
+        self.nonconvex = [r for r in self.regularizers if not _is_convex(r)]
         if self.support is not None:
             self.terms = [replace(t, transform=t.transform @ self.support) for t in self.terms]
         self.smooth_terms = [term for term in self.terms if term.smooth]
-        self.sharp_terms = [term for term in self.terms if not term.smooth]
+        self.nonsmooth_terms = [term for term in self.terms if not term.smooth]
+        self.sharp_terms = self.nonsmooth_terms  # its name in release 0.1
 
     @property
     def quadratic(self) -> bool:
@@ -119,8 +128,8 @@ class Problem:
         """A bound on the Hessian of the smooth regularizers."""
         bound = 0.0
         for term in self.smooth_terms:
-            emphasis = 1.0 if term.emphasis is None else float(term.emphasis.max())
-            curvature = term.weight * emphasis * (term.potential.curvature or 0.0)
+            highest = 1.0 if term.emphasis is None else float(term.emphasis.max())
+            curvature = term.weight * highest * (term.potential.curvature or 0.0)
             bound += curvature * self.squared_norm(term.transform)
         return bound
 
@@ -129,3 +138,7 @@ class Problem:
         if (bound := operator.norm_bound) is not None:
             return bound**2
         return 1.02 * largest_eigenvalue(operator.gram, self.y.new_zeros(operator.in_shape))
+
+
+def _is_convex(r: Regularizer) -> bool:
+    return isinstance(r, Term) or r.offers("prox") or r.offers("gradient")

@@ -22,7 +22,7 @@ class Prox:
     """
 
     def __init__(self, problem: Problem, inner_iter: int, spectrum: Tensor | None = None) -> None:
-        self.terms, self.inner_iter = problem.sharp_terms, inner_iter
+        self.terms, self.inner_iter = problem.nonsmooth_terms, inner_iter
         closed_form = spectrum is None and len(self.terms) == 1 and self.terms[0].transform.unitary
         self.exact = closed_form or not self.terms
         self.inverse: LinearMap = lambda x: x
@@ -44,7 +44,7 @@ class Prox:
     def __call__(self, v: Tensor, step: float) -> Tensor:
         if self.exact:
             for term in self.terms:
-                v = term.transform.adjoint(term.shrink(term.transform(v), step))
+                v = term.prox(v, step)
             return v
         previous, momentum, t = [self.shift, *self.duals], 0.0, 1.0
         for _ in range(self.inner_iter):
@@ -55,8 +55,10 @@ class Prox:
             )
             x, previous, self.duals, pulls = torch.sub(v, shift, alpha=step), current, [], []
             for term, dual, rate in zip(self.terms, lookahead, self.rates, strict=True):
-                ascent = dual + rate / step * term.transform(x)
-                self.duals.append(ascent - term.shrink(ascent, 1.0))  # Moreau, for a norm
+                # Moreau: the prox of σ·ψ* at σ·z is σ·(z − the prox of ψ/σ at z).
+                sigma = rate / step
+                z = term.transform(x) + dual * (1 / sigma)
+                self.duals.append(sigma * (z - term.shrink(z, 1 / sigma)))
                 pulls.append(term.transform.adjoint(self.duals[-1]))
             self.shift = self.inverse(sum(pulls[1:], pulls[0]))
             t, t_previous = (1 + math.sqrt(1 + 4 * t**2)) / 2, t

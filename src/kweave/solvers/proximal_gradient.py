@@ -11,8 +11,12 @@ from kweave.operators.linalg import inner
 from kweave.solvers.majorizers import circulant_majorizer
 from kweave.solvers.problem import Problem
 from kweave.solvers.prox import Prox
+from kweave.solvers.requirements import convex, requires
+from kweave.traits import declares
 
 
+@requires(convex)
+@declares("differentiable")
 def fista(
     problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 5
 ) -> Iterator[Tensor]:
@@ -21,6 +25,7 @@ def fista(
     yield from _accelerate(lambda v: prox(v - step * problem.gradient(v), step), x, restart)
 
 
+@requires(convex)
 def circulant_fista(
     problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 2
 ) -> Iterator[Tensor]:
@@ -33,6 +38,7 @@ def circulant_fista(
     yield from _accelerate(lambda v: prox(v - prox.inverse(problem.gradient(v)), 1.0), x, restart)
 
 
+@requires(convex)
 def mfista(
     problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 5
 ) -> Iterator[Tensor]:
@@ -67,6 +73,8 @@ def mfista(
         yield best[0]
 
 
+@requires(convex)
+@declares("differentiable")
 def pogm(
     problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 5
 ) -> Iterator[Tensor]:
@@ -97,6 +105,30 @@ def pogm(
             overshoot *= 0.8  # the top eigenvector has begun to ring
         last_composite = composite
         yield x
+
+
+def _majorized(problem: Problem) -> str | None:
+    if lacking := [r.name for r in problem.nonconvex if not r.offers("majorizer")]:
+        return f"needs a prox, a gradient or a majorizer, and {lacking[0]} offers none"
+    return None if problem.nonconvex else "needs a regularizer with a majorizer"
+
+
+@requires(_majorized)
+def mm(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 5) -> Iterator[Tensor]:
+    """Majorize-minimize, with momentum and restart (Hunter and Lange 2004).
+
+    Each regularizer that is not convex gives way to its quadratic majorizer, of gradient g and
+    curvature c. The update is x ← prox(x − (∇f(x) + Σ g)/(L + Σ c)), for the smooth part f.
+    """
+    prox = Prox(problem, inner_iter)
+
+    def descend(v: Tensor) -> Tensor:
+        bounds = [r.majorizer(problem.masked(v)) for r in problem.nonconvex]
+        step = 1 / (problem.lipschitz + sum(curvature for _, curvature in bounds))
+        gradient = sum((problem.masked(g) for g, _ in bounds), problem.gradient(v))
+        return prox(v - step * gradient, step)
+
+    yield from _accelerate(descend, x, restart=True)
 
 
 def _accelerate(descend: Callable[[Tensor], Tensor], x: Tensor, restart: bool) -> Iterator[Tensor]:

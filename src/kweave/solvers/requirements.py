@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Term
+from kweave.regularizers.wrapped import Wrapped
 from kweave.solvers.problem import Problem
 
 #: ``solver(problem, x, **settings)`` yields iterates, and never changes one that it has yielded.
@@ -34,10 +35,22 @@ def objection(solver: Solver, problem: Problem) -> str | None:
     return next((reason for check in requirements if (reason := check(problem))), None)
 
 
-def only_terms(problem: Problem) -> str | None:
-    """Every regularizer is a transform under a convex potential."""
-    others = [r.name for r in problem.regularizers if not isinstance(r, Term)]
+def convex(problem: Problem) -> str | None:
+    """Every regularizer is a convex potential of a transform, or offers a prox or a gradient."""
+    others = [r.name for r in problem.nonconvex]
     return f"needs convex regularizers, and {others[0]} is not one" if others else None
+
+
+def only_terms(problem: Problem) -> str | None:
+    """Every regularizer is convex and can be split off: its potential has a prox."""
+    others = [r.name for r in problem.regularizers if not (isinstance(r, Term) or r.offers("prox"))]
+    return convex(problem) or (f"needs a prox, and {others[0]} offers none" if others else None)
+
+
+def potentials(problem: Problem) -> str | None:
+    """Every regularizer is a function of the magnitudes of a transform."""
+    others = [r.name for r in problem.regularizers if not isinstance(r, Term)]
+    return f"needs transforms under potentials, and {others[0]} is not one" if others else None
 
 
 def quadratic(problem: Problem) -> str | None:
@@ -50,7 +63,8 @@ def quadratic(problem: Problem) -> str | None:
 
 def smooth(problem: Problem) -> str | None:
     """No regularizer has a corner."""
-    if problem.sharp_terms:
-        name = problem.sharp_terms[0].name
-        return f"needs rounded potentials: try regularizer.{name}.potential=huber"
-    return only_terms(problem)
+    for term in problem.nonsmooth_terms:
+        if isinstance(term, Wrapped):
+            return f"needs gradients, and {term.name} offers none"
+        return f"needs rounded potentials: try regularizer.{term.name}.potential=huber"
+    return convex(problem)

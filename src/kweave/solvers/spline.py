@@ -29,7 +29,7 @@ from kweave.operators.base import Operator, trailing
 from kweave.operators.basis import BandedConvolution, BasisFFT
 from kweave.operators.coils import Coils
 from kweave.operators.differences import Differences, FadedMean
-from kweave.operators.fft import FFT
+from kweave.operators.fourier.fft import FFT
 from kweave.regularizers.joint import Firm, Saturating
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Term

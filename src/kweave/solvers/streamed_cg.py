@@ -12,12 +12,14 @@ from kweave.operators.linalg import inner
 from kweave.regularizers.streaming import streamed
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires, smooth
+from kweave.traits import declares
 
 # Multiples of the last step at which the line search takes the slope.
 _TRIALS = np.array([0.0, 0.5, 1.0, 2.0])
 
 
 @requires(smooth)
+@declares("frugal")
 def streamed_cg(problem: Problem, x: Tensor) -> Iterator[Tensor]:
     """Polak-Ribière conjugate gradients that hold five arrays of the image's size.
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from kweave.operators.coils import Coils
 from kweave.operators.differences import Differences
 from kweave.solvers.majorizers import cosine_filter
 from kweave.solvers.problem import Problem
@@ -13,8 +12,8 @@ from kweave.solvers.splits import TermSplit
 class Unseen:
     """Helps a primal-dual method where only differences hold the image.
 
-    There the iteration is a wave equation without friction. News of the border spreads by less
-    than a pixel an iteration, and the pixels then swing about their limit for a long time.
+    Outside the coil maps only the regularizer constrains x, so those pixels converge slowly, and
+    oscillate about their limit.
     """
 
     def __init__(self, seen: Tensor) -> None:
@@ -25,8 +24,8 @@ class Unseen:
     @classmethod
     def of(cls, problem: Problem) -> "Unseen | None":
         """Return the helper if the problem has such pixels."""
-        coils = problem.A.factors[-1]
-        if not isinstance(coils, Coils) or coils.energy.all():
+        *outer, coils = problem.A.factors
+        if not outer or coils.energy is None or coils.energy.all():
             return None
         spatial = [
             any(any(offset[-coils.energy.ndim :]) for offset in term.transform.offsets)

@@ -14,7 +14,7 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from kweave.config import compose, create_hydra, explained
+from kweave.config.composition import compose, create_hydra, explained
 
 
 class Composer:

@@ -21,12 +21,12 @@ from hydra.core.utils import JobReturn
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from kweave import catalog
-from kweave.config import explained
+from kweave.config import catalog
+from kweave.config.composition import explained
 from kweave.errors import InputError, KweaveError
 from kweave.io.failures import explain
-from kweave.io.result import read_record
 from kweave.reporting.dashboard.table import Row
+from kweave.runs.result import read_record
 from kweave.sweeps.orders import Order, announce
 from kweave.sweeps.resume import Earlier
 
@@ -60,7 +60,7 @@ def hydra_config(base: DictConfig, folder: Path) -> DictConfig:
 
 
 def hydra_context(config: DictConfig) -> HydraContext:
-    loader: Any = _Courier()
+    loader: Any = _OrderLoader()
     return HydraContext(config_loader=loader, callbacks=Callbacks(config))
 
 
@@ -165,7 +165,7 @@ def _outliving_lost_jobs() -> Iterator[None]:
         core.Job.results = results  # type: ignore[method-assign]
 
 
-class _Courier:
+class _OrderLoader:
     """Stands in for Hydra's config loader in a worker, and hands over the packed order."""
 
     def load_sweep_config(self, config: DictConfig, overrides: list[str]) -> DictConfig:

@@ -12,9 +12,9 @@ from typing import Any
 from kweave.errors import InputError
 from kweave.io.atomic import write_atomically
 from kweave.io.failures import explain
-from kweave.io.folder import locked
-from kweave.io.result import Result
 from kweave.reporting.dashboard.table import Row, label
+from kweave.runs.folder import locked
+from kweave.runs.result import Result
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Order:
 
     def run(self) -> Row:
         """Run the job. A failure is recorded, not raised."""
-        from kweave.runner import execute
+        from kweave.tasks.runner import execute
 
         try:
             info = {"sweep": self.sweep}

@@ -11,10 +11,10 @@ from typing import Any
 from hydra.core.override_parser.types import IntervalSweep
 from omegaconf import DictConfig, OmegaConf
 
-from kweave import catalog, registry
-from kweave.config import STUDY_KEYS, compose, explained, plain, run_folder
+from kweave.config import catalog, registry
+from kweave.config.composition import STUDY_KEYS, compose, explained, plain, run_folder
+from kweave.config.overrides import check_options, key_of, quote_overrides
 from kweave.errors import InputError
-from kweave.overrides import check_options, key_of, quote_overrides
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Value, cell
 from kweave.sweeps.composer import Composer

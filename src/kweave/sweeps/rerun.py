@@ -8,13 +8,15 @@ from typing import Any
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from kweave import catalog, registry
-from kweave.config import compose, plain, run_folder
+from kweave.config import catalog, registry
+from kweave.config.composition import compose, plain, run_folder
+from kweave.config.overrides import absolute_paths, key_of, quote_overrides, unknown_key
 from kweave.errors import InputError
-from kweave.io.result import Result, read_record
-from kweave.overrides import absolute_paths, key_of, quote_overrides, unknown_key
+from kweave.runs.result import Result, read_record
 
 _logger = logging.getLogger("kweave")
+# Changes that decide nothing about the result.
+_COSMETIC = ("hydra", "logger", "report", "monitor", "output")
 
 
 def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
@@ -30,15 +32,22 @@ def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
     config |= {"logger": registry.defaults("logger", "local"), "report": True}
     if added := _complete(config):
         _logger.warning(f"the run is older than {', '.join(added)}: the defaults are used.")
+    requested = absolute_paths(_requested(record), base.absolute(), record["inputs"])
     overrides = sorted(quote_overrides(arguments), key=lambda o: key_of(o) != "logger")
+    keys = [key for key in map(key_of, overrides) if key.partition(".")[0] not in _COSMETIC]
+    if keys:  # what was decided for the old values may not hold for the new
+        for group, node in requested.items():
+            if all(_has(node, key.split(".")[1:]) for key in keys if key.startswith(f"{group}.")):
+                config[group] = node
+        _complete(config)
     for override in overrides:
         if not override.startswith("hydra."):
             _change(config, override)
     target = run_folder(compose([o for o in overrides if o.startswith("hydra.")]))
 
-    from kweave.runner import execute
+    from kweave.tasks.runner import execute
 
-    result = execute(config, target, command)
+    result = execute(config, target, command, {} if keys else {"requested": requested})
     for path, digest in result.inputs.items():
         if record["inputs"] and digest not in record["inputs"].values():
             _logger.warning(f"{path} has changed: it is not a file that the first run read.")
@@ -46,6 +55,35 @@ def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
         if record["versions"].get(name, version) != version:
             _logger.warning(f"the first run had {name} {record['versions'][name]}, not {version}.")
     return result
+
+
+def _requested(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the groups in which the run decided something, as they were typed.
+
+    Release 0.1 did not record them. There, ``task.method``'s own regularizer came from it.
+    """
+    config = record["config"]
+    if "requested" in record["info"] or "method" not in config["task"]:
+        return dict(record["info"].get("requested", {}))
+    from kweave.tasks.learn.methods import REGULARIZERS
+
+    method, solver = config["task"]["method"], config["solver"]
+    weights = {name: keys.get("weight") for name, keys in config["regularizer"].items()}
+    if weights != {REGULARIZERS.get(method): config["task"]["weights"][method]}:
+        return {}
+    steps = (
+        None
+        if solver["max_iter"] == {"cg": 20, "pogm": 40}.get(solver["name"])
+        else solver["max_iter"]
+    )
+    automatic = {"name": "auto", "max_iter": steps, "tol": None, "start": solver["start"]}
+    return {"regularizer": {"auto": {}}} | ({"solver": automatic} if solver["tol"] == 0 else {})
+
+
+def _has(node: Any, path: Sequence[str]) -> bool:
+    return not path or (
+        isinstance(node, dict) and path[0] in node and _has(node[path[0]], path[1:])
+    )
 
 
 def _complete(config: dict[str, Any]) -> list[str]:
@@ -63,10 +101,22 @@ def _complete(config: dict[str, Any]) -> list[str]:
         if isinstance(node, dict):
             named = node.get("name") in catalog.options(key)
             own = registry.defaults(key, node["name"]) if named else {}
-            for name, value in (root.get(key, {}) | (own if "name" in own else {})).items():
-                if name not in node:
-                    node[name] = value
-                    added.append(f"{key}.{name}")
+            own = own.get(key, own) if "name" not in own else own
+            if key == "regularizer":
+                known = (name for name in node if name in catalog.options(key))
+                own = {name: registry.defaults(key, name)[name] for name in known}
+            added += _fill(node, root.get(key, {}) | own, f"{key}.")
+    return added
+
+
+def _fill(node: dict[str, Any], defaults: dict[str, Any], prefix: str) -> list[str]:
+    added = []
+    for key, value in defaults.items():
+        if key not in node:
+            node[key] = value
+            added.append(prefix + key)
+        elif isinstance(value, dict) and isinstance(node[key], dict):
+            added += _fill(node[key], value, f"{prefix}{key}.")
     return added
 
 

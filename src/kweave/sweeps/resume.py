@@ -7,15 +7,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from kweave.config.overrides import absolute_paths
 from kweave.errors import InputError
-from kweave.io.folder import find_runs
-from kweave.io.result import Result, read_record
-from kweave.overrides import absolute_paths
+from kweave.runs.folder import find_runs
+from kweave.runs.result import Result, read_record
+from kweave.sweeps.later_keys import without_later_defaults
 
 
 def fingerprint(config: dict[str, Any]) -> str:
     """Return a hash of the settings that decide a job's result."""
-    settings = absolute_paths({k: v for k, v in config.items() if k != "report"}, Path.cwd())
+    kept = {k: v for k, v in without_later_defaults(config).items() if k != "report"}
+    settings = absolute_paths(kept, Path.cwd())
     # The order of regularizers is kept: it can change the path that a solver takes.
     text = json.dumps(
         [settings, list(config.get("regularizer") or ())], sort_keys=True, default=str

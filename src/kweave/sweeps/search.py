@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 
-from kweave.config import explained
+from kweave.config.composition import explained
 from kweave.errors import InputError, suggest
 from kweave.reporting.dashboard.table import Row, label
 from kweave.sweeps.launchers import hydra_config, hydra_context

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from kweave.errors import InputError
-from kweave.io.folder import locked
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Row, write_table
 from kweave.reporting.tracking import offline_note
+from kweave.runs.folder import locked
 from kweave.sweeps.launchers import launch
 from kweave.sweeps.orders import Order, announce
 from kweave.sweeps.plan import Draft, Plan

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.waveforms.problem import Problem, lengths
+from kweave.waveforms.problem import ProjectionProblem, lengths
 
 
-def dual_ascent(problem: Problem) -> Iterator[np.ndarray]:
+def dual_ascent(problem: ProjectionProblem) -> Iterator[np.ndarray]:
     """Yield the multipliers of accelerated proximal gradient ascent on the dual problem.
 
     Their curves, ``problem.minimizer(q)``, near the limits from outside.

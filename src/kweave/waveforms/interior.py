@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from kweave.waveforms import kernels
-from kweave.waveforms.problem import Problem, lengths
+from kweave.waveforms.problem import ProjectionProblem, lengths
 
 
 def interior_point(
-    problem: Problem, margin: float, tol: float
+    problem: ProjectionProblem, margin: float, tol: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield curves and multipliers of Mehrotra's predictor-corrector, until rounding stops it.
 
@@ -39,7 +39,7 @@ def interior_point(
         yield x, -z[:, 1:]
 
 
-def _slow_curve(problem: Problem) -> np.ndarray:
+def _slow_curve(problem: ProjectionProblem) -> np.ndarray:
     """Return a start: straight lines between the prescribed points, or else a standstill."""
     affine, index = problem.affine, np.arange(len(problem.curve))
     pinned = np.flatnonzero(affine.free == 0)
@@ -52,7 +52,9 @@ def _slow_curve(problem: Problem) -> np.ndarray:
 class _Newton:
     """The optimality conditions, linearized at (x, s, z) and scaled so that s and z both are v."""
 
-    def __init__(self, problem: Problem, x: np.ndarray, s: np.ndarray, z: np.ndarray) -> None:
+    def __init__(
+        self, problem: ProjectionProblem, x: np.ndarray, s: np.ndarray, z: np.ndarray
+    ) -> None:
         self.balls, self.affine, self.pull = problem.balls, problem.affine, problem.curve - x
         self.eta, self.w = kernels.scaling(s, z)
         self.v = self.scale(s)

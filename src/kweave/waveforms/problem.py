@@ -53,7 +53,7 @@ def limits(hardware: Hardware, count: int, ndim: int, bound: tuple[float, ...] |
 
 
 @dataclass(frozen=True)
-class Problem:
+class ProjectionProblem:
     """Minimize ½‖x − curve‖² over the x in `affine` that keep to `balls`."""
 
     curve: np.ndarray

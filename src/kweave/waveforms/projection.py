@@ -13,7 +13,7 @@ from kweave.clock import late_import
 from kweave.errors import InputError, SolverError
 from kweave.waveforms.constraints import Affine, Constraints
 from kweave.waveforms.hardware import ROUNDING, Hardware, as_shots
-from kweave.waveforms.problem import Problem, limits
+from kweave.waveforms.problem import ProjectionProblem, limits
 
 Bound = float | Sequence[float] | Tensor | np.ndarray
 _EPSILON = float(np.finfo(float).eps)
@@ -75,7 +75,10 @@ class Projector:
         return self.solve(curve, self._interior).clip(-edge, edge)
 
     def solve(
-        self, curve: np.ndarray, solver: Callable[[Problem], np.ndarray], bounded: bool = True
+        self,
+        curve: np.ndarray,
+        solver: Callable[[ProjectionProblem], np.ndarray],
+        bounded: bool = True,
     ) -> np.ndarray:
         """Pose the problem for a solver. Limits for each axis make a problem of each axis."""
         count, ndim = curve.shape
@@ -88,7 +91,7 @@ class Projector:
             balls = limits(self.hardware, count, part.shape[1], bound)
             affine = Affine(curve, self.constraints, self.hardware.dt)
             affine.origin = affine.origin[:, axes]
-            result[:, axes] = solver(Problem(part, balls, affine))
+            result[:, axes] = solver(ProjectionProblem(part, balls, affine))
         return result
 
     def _edge(self, ndim: int) -> np.ndarray | None:
@@ -99,7 +102,7 @@ class Projector:
             raise InputError(f"the bound is one positive number, or {ndim} of them.")
         return np.broadcast_to(edge, ndim)
 
-    def _interior(self, problem: Problem) -> np.ndarray:
+    def _interior(self, problem: ProjectionProblem) -> np.ndarray:
         balls, x = problem.balls, problem.affine.nearest(problem.curve)
         if balls.load(x) <= 1 + ROUNDING / 2:
             return x

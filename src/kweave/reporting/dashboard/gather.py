@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from kweave.errors import InputError
-from kweave.io.folder import find_runs
-from kweave.io.result import Result
 from kweave.reporting.dashboard.page import write_dashboard
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Row, Value, cell
 from kweave.reporting.report import write_report
+from kweave.runs.folder import find_runs
+from kweave.runs.result import Result
 
 _logger = logging.getLogger("kweave")
 

@@ -16,11 +16,11 @@ from PIL import Image
 
 from kweave.errors import InputError
 from kweave.io.atomic import write_atomically
-from kweave.io.result import Result
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import STEPS, Row, columns, write_table
 from kweave.reporting.figures import planes, white_level
 from kweave.reporting.report import TEMPLATES
+from kweave.runs.result import Result
 
 #: The pixels and the points of curves that all runs share, which keep the file fit to mail.
 _PIXELS, _POINTS = 8_000_000, 40_000

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kweave.io.atomic import write_atomically
-from kweave.io.result import Result
+from kweave.runs.result import Result
 
 Value = str | int | float
 #: The columns that may count a history's rows.

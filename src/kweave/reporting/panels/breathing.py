@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure, show
 from kweave.reporting.film import film
+from kweave.runs.result import Result
+from kweave.sampling.pattern import frame_of
 
 RANK = 14
 _MOST_FIELDS, _ARROWS = 4, 28
 
 
 def panels(result: Result) -> Iterator[Panel]:
+    result = result.middle_slice()
     if "b" in result.info.get("axes", "") and "image" in result.arrays:
         yield _film(result)
     if "navigator" in result.arrays:
@@ -56,7 +58,7 @@ def _navigator(result: Result) -> Panel:
     top.set(ylabel="inhaled →", xlim=(0, duration or len(trace)))
     top.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), markerscale=3)
     views = np.zeros((count, frames))
-    np.add.at(views, (states, np.arange(len(trace)) * frames // len(trace)), 1)
+    np.add.at(views, (states, frame_of(len(trace), frames).numpy()), 1)
     extent = (*top.get_xlim(), -0.5, count - 0.5)
     counts = bottom.imshow(views, "Blues", aspect="auto", origin="lower", extent=extent, vmin=0)
     bottom.set(xlabel="s" if duration else "view", ylabel="state", yticks=range(count))

@@ -4,8 +4,8 @@ import csv
 import io
 from collections.abc import Iterator, Sequence
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure
+from kweave.runs.result import Result
 
 RANK = 20
 _MOST_CURVES, _MOST_ROWS, _COLUMNS = 8, 50, 3

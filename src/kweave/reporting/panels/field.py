@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure
+from kweave.runs.result import Result
 
 RANK = 55
 
 
 def panels(result: Result) -> Iterator[Panel]:
+    result = result.middle_slice()
     if (frequencies := result.arrays.get("field_map")) is None:
         return
     plane = frequencies if frequencies.ndim == 2 else frequencies[len(frequencies) // 2]

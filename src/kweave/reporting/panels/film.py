@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel
 from kweave.reporting.film import film, series
+from kweave.runs.result import Result
 
 RANK = 12
 _TITLES = {"reference": "Reference", "image": "Reconstruction", "series": "Series"}

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure, planes, show, white_level
+from kweave.runs.result import Result
 
 RANK = 10
 

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure, show
+from kweave.runs.result import Result
 
 RANK = 50
 _MOST_POINTS = 60_000
 
 
 def panels(result: Result) -> Iterator[Panel]:
+    result = result.middle_slice()
     if not result.arrays.keys() & {"sampling_mask", "sampling_trajectory"}:
         return
     canvas, ((ax,),) = figure(size=(4.2, 3.6))

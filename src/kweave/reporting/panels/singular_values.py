@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure
+from kweave.runs.result import Result
 
 RANK = 50
 
 
 def panels(result: Result) -> Iterator[Panel]:
+    result = result.middle_slice()
     letters = [m for m in "cgs" if f"loraks_{m}_singular_values" in result.arrays]
     if not letters:
         return

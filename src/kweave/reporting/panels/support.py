@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure, planes, show, white_level
+from kweave.runs.result import Result
 
 RANK = 52
 
 
 def panels(result: Result) -> Iterator[Panel]:
+    result = result.middle_slice()
     if not {"support", "image"} <= result.arrays.keys():
         return
     mask, axes = result.arrays["support"], result.info["axes"]

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.io.result import Result
 from kweave.reporting.figures import Panel, figure
+from kweave.runs.result import Result
 from kweave.waveforms.hardware import Hardware
 
 RANK = 42

@@ -1,7 +1,8 @@
 """The training loop: validation, logging, checkpoints and resuming."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kweave.config.overrides import flat
 from kweave.errors import InputError
 from kweave.io.atomic import write_atomically
-from kweave.io.checkpoint import pack, unpack
 from kweave.learning.training import Trainer, within
-from kweave.tasks.job import Job
-from kweave.tasks.learn.scoring import Bench, show_progress
-from kweave.tasks.learn.settings import Plan
+from kweave.pipeline import Job
+from kweave.runs.checkpoint import pack, unpack
+from kweave.tasks.learn.methods import Learner
+from kweave.tasks.learn.scoring import Examples, show_progress
+from kweave.tasks.learn.settings import LearnSettings
 
 # Settings that may change between the parts of a run, since the steps do not depend on them.
 _FREE = (
@@ -42,29 +45,42 @@ class Training:
     """Trains to ``task.steps``. A `side` run trains a network to compare with, and logs nothing."""
 
     def __init__(
-        self, job: Job, plan: Plan, bench: Bench, trainer: Trainer, side: str | None = None
+        self,
+        job: Job,
+        settings: LearnSettings,
+        examples: Examples,
+        learner: Learner,
+        trainer: Trainer,
+        side: str | None = None,
     ) -> None:
-        self.job, self.plan, self.bench, self.trainer, self.side = job, plan, bench, trainer, side
+        self.job, self.settings, self.examples, self.trainer, self.side = (
+            job,
+            settings,
+            examples,
+            trainer,
+            side,
+        )
+        self.learner = learner
         self.name = f"checkpoint_{side}.npz" if side else "checkpoint.npz"
         self.identity = {
-            **{k: str(v) for k, v in _flat(job.config) if not k.startswith(_FREE)},
+            **{k: str(v) for k, v in flat(job.config) if not k.startswith(_FREE)},
             "regularizer": " + ".join(job.regularizers) or "none",
-            "the fingerprint of the data": bench.sets.fingerprint,
+            "the fingerprint of the data": examples.sets.fingerprint,
         }
         self.start = trainer.start.numpy(force=True)
 
     def run(self) -> Progress:
         """Return how it ended, with the trainer's network set to its best weights."""
-        plan, title = self.plan, f"network for {self.side}" if self.side else "learning"
+        settings, title = self.settings, f"network for {self.side}" if self.side else "learning"
         progress = self._resume() or self._validated(Progress(), {"step": 0, "seconds": 0.0})
         for row in progress.history:
             self._log(row)
         try:
-            with self.job.progress(title, plan.steps) as bar:
+            with self.job.progress(title, settings.steps) as bar:
                 bar.update(progress.step)
-                while progress.step < plan.steps:
+                while progress.step < settings.steps:
                     progress = self._advance(progress)
-                    if progress.step % plan.checkpoint_every == 0:
+                    if progress.step % settings.checkpoint_every == 0:
                         self._save(progress)
                     self._log(row := progress.history[-1])
                     bar.set_postfix(loss=row["loss"], best_psnr=progress.best_psnr, refresh=False)
@@ -73,21 +89,24 @@ class Training:
             self.job.interrupted = True
         self._save(progress)
         # This comes after the checkpoint: a longer run would not have validated here.
-        if progress.step % plan.validate_every and not self.job.interrupted:
+        if progress.step % settings.validate_every and not self.job.interrupted:
             *earlier, last = progress.history
             progress = self._validated(replace(progress, history=earlier), last)
-        self.trainer.reconstruction.load_state_dict(within(progress.best, "network"))
+        self.trainer.network.load_state_dict(within(progress.best, "network"))
         return progress
 
     def _advance(self, progress: Progress) -> Progress:
-        started, batch, step = perf_counter(), self.plan.batch, progress.step
-        share = self.trainer.team.share(batch)
-        examples = (self.bench.example("training", step * batch + k) for k in share)
+        started, batch, step = perf_counter(), self.settings.batch, progress.step
+        share = self.trainer.group.share(batch)
+        examples = (
+            partial(self.examples.through, "training", step * batch + k, self.learner)
+            for k in share
+        )
         losses = self.trainer.step(step, examples, batch)
         seconds = progress.history[-1]["seconds"] + perf_counter() - started
         row = {"step": step + 1, "seconds": seconds, **losses}
         progress = replace(progress, step=step + 1, state=self.trainer.state())
-        if progress.step % self.plan.validate_every == 0:
+        if progress.step % self.settings.validate_every == 0:
             return self._validated(progress, row)
         return replace(progress, history=[*progress.history, row])
 
@@ -95,16 +114,14 @@ class Training:
         """Add the row with its validation, and keep the present result if it is the best."""
         trainer = self.trainer
         trajectory = trainer.playable() if progress.step else trainer.start
-        scores, image = self.bench.score(
-            "validation", trajectory, trainer.reconstruction, trainer.team
-        )
+        scores, image = self.examples.score("validation", trajectory, self.learner, trainer.group)
         if not self.side and image is not None:
             show_progress(self.job, trajectory, image, progress.step)
         row |= {f"validation_{name}": value for name, value in scores.items()}
         progress = replace(progress, history=[*progress.history, row])
         if scores["psnr"] <= progress.best_psnr:
             return progress
-        best = {f"network/{k}": v.clone() for k, v in trainer.reconstruction.state_dict().items()}
+        best = {f"network/{k}": v.clone() for k, v in trainer.network.state_dict().items()}
         best["trajectory"] = trajectory
         return replace(progress, best=best, best_step=progress.step, best_psnr=scores["psnr"])
 
@@ -127,8 +144,8 @@ class Training:
         write_atomically(folder / self.name, content)
 
     def _resume(self) -> Progress | None:
-        path = self._checkpoint() if self.trainer.team.rank == 0 else None
-        content = self.trainer.team.broadcast(path.read_bytes() if path else b"")
+        path = self._checkpoint() if self.trainer.group.rank == 0 else None
+        content = self.trainer.group.broadcast(path.read_bytes() if path else b"")
         if not (content or path):
             return None
         label = str(path or self.name)
@@ -143,7 +160,7 @@ class Training:
                 self.trainer.restore(progress.state)
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{label} is damaged. task.resume=false starts afresh.") from error
-        if progress.step > self.plan.steps:
+        if progress.step > self.settings.steps:
             raise InputError(
                 f"{label} has already taken {progress.step} steps: raise task.steps, or start "
                 "afresh with task.resume=false."
@@ -172,8 +189,8 @@ class Training:
 
     def _checkpoint(self) -> Path | None:
         """Prefer the run's own checkpoint, which is further on than the one that it began from."""
-        folder, earlier = self.job.result.folder, self.plan.resume_path
-        if self.plan.resume and folder is not None and (folder / self.name).is_file():
+        folder, earlier = self.job.result.folder, self.settings.resume_path
+        if self.settings.resume and folder is not None and (folder / self.name).is_file():
             return folder / self.name
         if earlier is None:
             return None
@@ -182,11 +199,3 @@ class Training:
             path = (path if path.is_dir() else path.parent) / self.name
             return path if path.is_file() else None
         return self.job.input(path / self.name if path.is_dir() else path, "task.resume_path")
-
-
-def _flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value

@@ -1,86 +1,105 @@
 """The reconstruction that a trajectory is learned for."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from kweave import registry
+from kweave.components.solver import chosen_method
+from kweave.config import registry
 from kweave.errors import InputError
-from kweave.learning.reconstructions import Iterative, Unrolled
-from kweave.operators.base import Identity
+from kweave.learning.reconstructions import Unrolled
 from kweave.operators.grid import Grid
-from kweave.regularizers.term import Regularizer
+from kweave.pipeline import Job, Reconstruction
+from kweave.pipeline.reconstruction import Iteration, Method, fixed_method, no_gradient
 from kweave.solvers.cg import cg
 from kweave.solvers.problem import Problem
 from kweave.solvers.proximal_gradient import pogm
-from kweave.solvers.requirements import objection
-from kweave.tasks.job import Job
-from kweave.tasks.learn.settings import Method, Plan
+from kweave.tasks.learn.settings import LearnSettings, MethodName
+from kweave.traits import declares
 
-_REGULARIZERS = {"cg_sense": "tikhonov", "qpls": "smoothness", "wavelet": "wavelet"}
-# The solvers that autograd can follow, with the paper's numbers of iterations.
-_ITERATIONS = {"cg": 20, "pogm": 40, "fista": 40}
+#: The regularizer of each method of Wang and Fessler 2023 that has one.
+REGULARIZERS = {"cg_sense": "tikhonov", "qpls": "smoothness", "wavelet": "wavelet"}
+# The paper's numbers of iterations.
+_ITERATIONS = {"cg": 20, "pogm": 40}
 
 
-def chosen_method(job: Job, plan: Plan, grid: Grid) -> nn.Module:
+@dataclass(frozen=True)
+class Learner:
+    """A reconstruction, and the network inside it, which is empty for an iterative one."""
+
+    reconstruction: Reconstruction
+    network: nn.Module = field(default_factory=nn.Identity)
+
+
+def chosen_learner(job: Job, settings: LearnSettings, grid: Grid) -> Learner:
     """Build the job's regularizers and solver. ``task.method`` decides those that are ``auto``."""
-    automatic, name = list(job.regularizers) == ["auto"], job.components["solver"].name
-    if plan.method == "unrolled":
-        if not automatic or name != "auto" or job.settings.solver.max_iter is not None:
+    automatic, solver, stopping = (
+        list(job.regularizers) == ["auto"],
+        job.components["solver"],
+        job.settings.solver,
+    )
+    if settings.method == "unrolled":
+        if not automatic or not solver.automatic or stopping.max_iter is not None:
             raise InputError(
                 "task.method=unrolled takes the place of the regularizer and the solver: leave "
                 "those on auto, and set task.network."
             )
-        return paper_method(job, plan, grid, "unrolled")
-    if name not in ("auto", *_ITERATIONS):
-        raise InputError(f"solver={name} gives no gradient. Choose from: {', '.join(_ITERATIONS)}.")
+        return paper_learner(job, settings, grid, "unrolled")
+    if not (solver.automatic or solver.has("differentiable")):
+        raise InputError(no_gradient(solver.name))
+    if solver.settings.get("precondition"):
+        raise InputError("a preconditioner gives no gradient: drop solver.precondition.")
+    name = REGULARIZERS[settings.method]
     if automatic:
-        regularizer = _REGULARIZERS[plan.method]
-        job.decide_regularizers(regularizer)
-        job.config["regularizer"][regularizer]["weight"] = getattr(plan.weights, plan.method)
-    terms = [_term(job, grid, name, node or {}) for name, node in job.config["regularizer"].items()]
-    problem = Problem(Identity(grid.shape), job.tensor(torch.zeros(grid.shape)), terms)
-    stopping = job.settings.solver
-    if name == "auto":
-        name = "cg" if problem.quadratic else "pogm"
-        start, max_iter = stopping.start or "guess", stopping.max_iter or _ITERATIONS[name]
-        job.decide("solver", name, max_iter=max_iter, start=start, tol=0)
+        job.decide(
+            "regularizer", [name], **{name: {"weight": getattr(settings.weights, settings.method)}}
+        )
+    elif (
+        name not in job.regularizers
+        and settings.method != registry.defaults("task", "learn")["method"]
+    ):
+        job.note(f"the regularizer takes the place of task.method={settings.method}.")
     if stopping.tol:
         job.note("task=learn runs all of solver.max_iter, whatever solver.tol is.")
-    component, stopping = job.components["solver"], job.settings.solver
-    assert component.factory is not None
-    if reason := objection(component.factory, problem):
-        raise InputError(f"solver={name} {reason}.")
-    if component.settings.get("precondition"):
-        raise InputError("a preconditioner gives no gradient: drop solver.precondition.")
-    implicit = name == "cg" and plan.gradient == "implicit"
-    solver = None if implicit else partial(component.factory, **component.settings)
-    iterations = stopping.max_iter or _ITERATIONS[name]
-    return Iterative(terms, solver, iterations, stopping.start == "guess")
+    presets = {
+        name: {"max_iter": stopping.max_iter or count, "start": stopping.start or "guess", "tol": 0}
+        for name, count in _ITERATIONS.items()
+    }
+
+    def method(**context: Any) -> tuple[Problem, Iteration]:
+        problem, iteration = chosen_method(job, presets, **context)
+        implicit = settings.gradient == "implicit" and job.components["solver"].factory is cg
+        return problem, replace(iteration, tol=0.0, implicit=implicit)
+
+    return Learner(_reconstruction(job, method))
 
 
-def paper_method(job: Job, plan: Plan, grid: Grid, method: Method) -> nn.Module:
+def paper_learner(job: Job, settings: LearnSettings, grid: Grid, method: MethodName) -> Learner:
     """Build one of the four reconstructions of Wang and Fessler 2023."""
-    weight = getattr(plan.weights, method)
-    if method == "unrolled":
-        sizes = plan.network.model_dump(exclude={"rate"})
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(job.rng("network").integers(2**63)))
-            network = Unrolled(grid.ndim, weight * (job.settings.strength or 1), **sizes)
-        return network.to(job.device, job.dtype.to_real())
-    name = _REGULARIZERS[method]
-    term = _term(job, grid, name, registry.defaults("regularizer", name)[name] | {"weight": weight})
-    solver = pogm if method == "wavelet" else cg
-    return Iterative([term], solver, _ITERATIONS[solver.__name__])
+    weight = getattr(settings.weights, method)
+    if method != "unrolled":
+        name, solver = REGULARIZERS[method], pogm if method == "wavelet" else cg
+        keys = registry.defaults("regularizer", name)[name] | {"weight": weight}
+        term = registry.component("regularizer", name, keys).build(grid=grid)
+        iteration = Iteration(solver.__name__, solver, _ITERATIONS[solver.__name__])
+        return Learner(_reconstruction(job, fixed_method(iteration, lambda _: term)))
+    sizes = settings.network.model_dump(exclude={"rate"})
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(job.rng("network").integers(2**63)))
+        network = Unrolled(grid.ndim, weight * (job.settings.strength or 1), **sizes)
+    network.to(job.device, job.dtype.to_real())
+
+    @declares("differentiable")
+    def unrolled(problem: Problem, x: Tensor) -> Iterator[Tensor]:
+        yield network(problem.A, problem.y)
+
+    iteration = Iteration("unrolled", unrolled, from_guess=False, direct=True)
+    return Learner(_reconstruction(job, fixed_method(iteration)), network)
 
 
-def _term(job: Job, grid: Grid, name: str, settings: dict[str, object]) -> Regularizer:
-    if name not in (*_REGULARIZERS.values(), "tv"):
-        raise InputError(
-            f"regularizer={name} gives no gradient. Choose from: "
-            f"{', '.join(_REGULARIZERS.values())}, tv."
-        )
-    term: Regularizer = registry.component("regularizer", name, settings).build(grid=grid, job=job)
-    return replace(term, name=name, weight=job.settings.strength * term.weight)
+def _reconstruction(job: Job, method: Method) -> Reconstruction:
+    """Examples come with their maps, and with a peak of 1, so nothing is calibrated or scaled."""
+    return Reconstruction(method, strength=job.settings.strength, normalize=False)

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from kweave.phantoms.tissues import Contrast
-from kweave.registry import Strict
+from kweave.components.examples.sets import Sets
+from kweave.config.registry import Strict
 
-Method = Literal["cg_sense", "qpls", "wavelet", "unrolled"]
+MethodName = Literal["cg_sense", "qpls", "wavelet", "unrolled"]
 
 
 class Weights(Strict):
@@ -26,19 +26,10 @@ class Network(Strict):
     rate: PositiveFloat
 
 
-class Sets(Strict):
-    held_out: Annotated[float, Field(gt=0, le=0.3)]
-    validation: PositiveInt
-    test: PositiveInt
-    subjects: Annotated[int, Field(ge=3)]
-    contrasts: Annotated[tuple[Contrast, ...], Field(min_length=1)] | None
-    subject_pattern: str | None
-
-
 @dataclass(frozen=True, kw_only=True)
-class Plan:
-    method: Method
-    compare: tuple[Method, ...]
+class LearnSettings:
+    method: MethodName
+    compare: tuple[MethodName, ...]
     weights: Weights
     network: Network
     gradient: Literal["implicit", "unrolled"]

@@ -3,86 +3,78 @@
 import json
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from kweave.components.examples.sets import DataSets, data_sets
+from kweave.components.reconstruction import PREPARATIONS, STAGES
+from kweave.components.scanner import choose_pattern, default_sampling
 from kweave.errors import InputError, dimensions
-from kweave.io.checkpoint import pack
-from kweave.io.pulseq_export import check_raster
+from kweave.io.export.pulseq import check_raster
 from kweave.learning.limits import Limits
-from kweave.learning.parallel import Team, team
+from kweave.learning.parallel import ProcessGroup, process_group
 from kweave.learning.reconstructions import Unrolled
 from kweave.learning.splines import Spline, fitting_spline
-from kweave.learning.training import Shots, Trainer
+from kweave.learning.training import SplineShots, Trainer
+from kweave.pipeline import Job
+from kweave.runs.checkpoint import pack
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge
-from kweave.tasks.acquisition import choose_pattern
-from kweave.tasks.design.export import export_trajectory
-from kweave.tasks.job import Job
-from kweave.tasks.learn.data import DataSets, data_sets
+from kweave.tasks.export import export_trajectory
 from kweave.tasks.learn.loop import Progress, Training
-from kweave.tasks.learn.methods import chosen_method, paper_method
-from kweave.tasks.learn.scoring import Bench
-from kweave.tasks.learn.settings import Plan
+from kweave.tasks.learn.methods import Learner, chosen_learner, paper_learner
+from kweave.tasks.learn.scoring import Examples
+from kweave.tasks.learn.settings import LearnSettings
 
 # The parts of a reconstruction that training leaves out.
-_ABSENT = (
-    "support",
-    "basis",
-    "motion",
-    "gating",
-    "binning",
-    "delays",
-    "lesion",
-    "kinetics",
-    "race",
-)
+_ABSENT = (*STAGES, *PREPARATIONS, "lesion", "kinetics", "race")
 
 
 @dataclass(frozen=True)
-class Learn(Plan):
+class Learn(LearnSettings):
     """Creating it runs the task."""
 
     job: Job
 
     def __post_init__(self) -> None:
-        with team(self.job.device) as ranks, torch.enable_grad():
+        with process_group(self.job.device) as ranks, torch.enable_grad():
             _learn(self.job, self, ranks)
 
 
-def _learn(job: Job, plan: Plan, ranks: Team) -> None:
+def _learn(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> None:
     _refuse_unused(job)
     check_raster(job.build("hardware"))
-    sets = data_sets(job, plan.sets)
-    reconstruction = chosen_method(job, plan, sets.grid)
+    sets = data_sets(job, settings.sets)
+    learner = chosen_learner(job, settings, sets.grid)
     limits = Limits(job.build("hardware"), edge("per_meter", sets.grid.shape, sets.fov))
     pattern = _starting_pattern(job, sets, limits)
-    start, bench = pattern.samples, Bench(job, plan, sets, pattern)
-    bench.example("training", 0)  # the first file decides coils=auto, before a checkpoint sees it
-    if ranks.size > plan.batch:
-        job.note(f"task.batch={plan.batch} leaves some of the {ranks.size} processes idle.")
+    start, examples = pattern.samples, Examples(job, settings, sets, pattern)
+    with torch.no_grad():  # the first example decides each auto, before a checkpoint sees it
+        examples.through("training", 0, learner, start.detach())
+    if ranks.size > settings.batch:
+        job.note(f"task.batch={settings.batch} leaves some of the {ranks.size} processes idle.")
 
-    def train(method: nn.Module, start: Tensor, shots: Shots | None, side: str = "") -> Progress:
-        fourier = partial(bench.fourier, tolerance=plan.tolerance)
-        rates = plan.rate, plan.network.rate
-        trainer = Trainer(start, shots, method, fourier, rates, plan.half_life, ranks)
-        return Training(job, plan, bench, trainer, side).run()
+    def train(
+        method: Learner, start: Tensor, shots: SplineShots | None, side: str = ""
+    ) -> Progress:
+        rates = settings.rate, settings.network.rate
+        trainer = Trainer(start, shots, method.network, rates, settings.half_life, ranks)
+        return Training(job, settings, examples, method, trainer, side).run()
 
-    progress = train(reconstruction, start, _shots(job, plan, pattern, limits))
+    progress = train(learner, start, _shots(job, settings, pattern, limits))
     learned = progress.best["trajectory"]
-    tests = {"": (learned, reconstruction), "_start": (start, reconstruction)}
-    if isinstance(reconstruction, Unrolled):  # the start deserves a network of its own
-        tests["_start"] = start, paper_method(job, plan, sets.grid, "unrolled")
-    for name in plan.compare:
-        same = name == plan.method == "unrolled"
+    tests = {"": (learned, learner), "_start": (start, learner)}
+    if isinstance(learner.network, Unrolled):  # the start deserves a network of its own
+        tests["_start"] = start, paper_learner(job, settings, sets.grid, "unrolled")
+    for name in settings.compare:
+        same = name == settings.method == "unrolled"
         tests[f"_{name}"] = (
             learned,
-            reconstruction if same else paper_method(job, plan, sets.grid, name),
+            learner if same else paper_learner(job, settings, sets.grid, name),
         )
     for suffix, (trajectory, method) in list(tests.items()):
-        if isinstance(method, Unrolled) and method is not reconstruction:
+        if isinstance(method.network, Unrolled) and method is not learner:
             if not job.interrupted:
                 train(method, trajectory, None, suffix.lstrip("_"))
             if job.interrupted:
@@ -91,15 +83,17 @@ def _learn(job: Job, plan: Plan, ranks: Team) -> None:
         trajectory = limits.per_meter(learned).cpu().clamp(-limits.edge, limits.edge)
         export_trajectory(job, trajectory, sets.fov)
         job.save(trajectory_start=limits.per_meter(start))
-        _save_network(job, plan, reconstruction)
-        _test(job, bench, tests)
-        _describe(job, plan, sets, progress)
+        _save_network(job, settings, learner.network)
+        _test(job, examples, tests)
+        _describe(job, settings, sets, progress)
 
 
 def _refuse_unused(job: Job) -> None:
     for group in _ABSENT:
-        if (name := job.components[group].name) != "none":
-            raise InputError(f"task=learn does not use {group}={name}: leave {group} at none.")
+        if (component := job.components[group]).factory is not None:
+            raise InputError(
+                f"task=learn does not use {group}={component.name}: leave {group} at none."
+            )
     if not job.components["field"].settings.get("correct", True):
         raise InputError("task=learn reconstructs with the field map: drop field.correct=false.")
     if job.settings.simulation.refine != 1:
@@ -108,13 +102,8 @@ def _refuse_unused(job: Job) -> None:
 
 def _starting_pattern(job: Job, sets: DataSets, limits: Limits) -> Pattern:
     """Return the job's sampling as playable shots, in double precision."""
-    if job.components["sampling"].name == "auto":
-        job.decide(
-            "sampling",
-            "radial",
-            **{k: v for k, v in job.components["sampling"].settings.items() if v},
-        )
-    pattern = choose_pattern(job, sets.grid, sets.fov, None)
+    default_sampling(job, "radial")
+    pattern = choose_pattern(job, sets.grid, sets.fov)
     given = pattern.samples.double() if pattern.mask is None else _lines(job, pattern.mask)
     if given.shape[-2] < 4:
         raise InputError(f"a shot needs at least 4 samples, but these have {given.shape[-2]}.")
@@ -145,42 +134,47 @@ def _lines(job: Job, mask: Tensor) -> Tensor:
     )
 
 
-def _shots(job: Job, plan: Plan, pattern: Pattern, limits: Limits) -> Shots:
+def _shots(job: Job, settings: LearnSettings, pattern: Pattern, limits: Limits) -> SplineShots:
     start, cell = pattern.samples, 2 * math.pi / max(pattern.shape)
     samples, at_rest = start.shape[-2], limits.hardware.ends == "rest"
-    if plan.kernels is None:
+    if settings.kernels is None:
         spline = fitting_spline(start, cell / 4, at_rest)
-    elif plan.kernels <= samples:
-        spline = Spline(samples, plan.kernels, at_rest)
+    elif settings.kernels <= samples:
+        spline = Spline(samples, settings.kernels, at_rest)
     else:
-        raise InputError(f"task.kernels={plan.kernels} exceeds the {samples} samples of a shot.")
+        raise InputError(
+            f"task.kernels={settings.kernels} exceeds the {samples} samples of a shot."
+        )
     if (misfit := spline.misfit(start) / cell) > 1:
         job.note(
             f"{spline.kernels} kernels miss the start by {misfit:.2g} cells: raise task.kernels."
         )
     job.result.metrics["kernels"] = spline.kernels
-    return Shots(start, spline, limits, (plan.gradient_penalty, plan.slew_penalty), plan.project)
+    return SplineShots(
+        start, spline, limits, (settings.gradient_penalty, settings.slew_penalty), settings.project
+    )
 
 
-def _save_network(job: Job, plan: Plan, method: nn.Module) -> None:
+def _save_network(job: Job, settings: LearnSettings, method: nn.Module) -> None:
     if weights := {k: v.numpy(force=True) for k, v in method.state_dict().items()}:
-        job.result.files["network.npz"] = pack({"network": plan.network.model_dump()}, weights)
+        job.result.files["network.npz"] = pack({"network": settings.network.model_dump()}, weights)
 
 
-def _test(job: Job, bench: Bench, tests: dict[str, tuple[Tensor, nn.Module]]) -> None:
+def _test(job: Job, examples: Examples, tests: dict[str, tuple[Tensor, Learner]]) -> None:
     """Score each pair of trajectory and reconstruction on the same unseen images."""
     metrics = job.result.metrics
     for suffix, (trajectory, method) in tests.items():
-        scores, image = bench.score("test", trajectory, method, Team())
+        scores, image = examples.score("test", trajectory, method, ProcessGroup())
         metrics |= {name + suffix: value for name, value in scores.items()}
         if suffix in ("", "_start") and image is not None:
             job.save(**{f"image{suffix}": image})
-    job.save(reference=bench.example("test", 0).image)
+    job.save(reference=examples.sets.draw("test", 0)[0])
+    job.keep(examples.findings)
     if "psnr_start" in metrics:
         metrics["psnr_gain"] = metrics["psnr"] - metrics["psnr_start"]
 
 
-def _describe(job: Job, plan: Plan, sets: DataSets, progress: Progress) -> None:
+def _describe(job: Job, settings: LearnSettings, sets: DataSets, progress: Progress) -> None:
     result, names = job.result, {group: part.name for group, part in job.components.items()}
     result.history[:] = progress.history
     result.metrics |= {
@@ -189,7 +183,9 @@ def _describe(job: Job, plan: Plan, sets: DataSets, progress: Progress) -> None:
         "train_seconds": progress.history[-1]["seconds"],
     }
     result.files["split.json"] = json.dumps(sets.names, indent=2).encode()
-    method = "an unrolled network" if plan.method == "unrolled" else " + ".join(job.regularizers)
+    method = (
+        "an unrolled network" if settings.method == "unrolled" else " + ".join(job.regularizers)
+    )
     title = (
         f"{dimensions(result.arrays['trajectory'].shape[:2])} samples learned from "
         f"{names['sampling']}, on {names['data']} {dimensions(sets.grid.shape)}, "

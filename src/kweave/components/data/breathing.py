@@ -1,0 +1,137 @@
+"""The options of ``data`` that breathe, and the simulation of their scans."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+from torch import Tensor
+
+from kweave.components.data.objects import pincat
+from kweave.components.scanner import choose_pattern, simulator
+from kweave.errors import InputError
+from kweave.io.geometry import Geometry, Lengths, lengths
+from kweave.motion.states import breathing_states, one_state_a_frame
+from kweave.operators.base import Shape
+from kweave.operators.grid import Grid
+from kweave.phantoms.abdomen import abdomen as draw_abdomen
+from kweave.phantoms.breathing import Pose, Subject, breathing_series, breathing_trace
+from kweave.pipeline import Acquisition, Job, Phantom, Timeline, Truth
+from kweave.pipeline.breathing import Breathing
+from kweave.pipeline.settings import FieldOfView, ImageShape
+from kweave.pipeline.simulate import Simulator
+from kweave.sampling.pattern import frame_of
+from kweave.sampling.views import Views
+
+Irregularity = Annotated[float, Field(ge=0, le=0.5)]
+Delays = tuple[float, float, float]
+# The depths of a mean breath at which the object is drawn: about a millimetre apart.
+_LEVELS = 16
+
+
+def abdomen(
+    job: Job,
+    *,
+    shape: ImageShape,
+    fov: FieldOfView,
+    duration: PositiveFloat,
+    arrival: NonNegativeFloat,
+    amplitude: NonNegativeFloat,
+    period: PositiveFloat,
+    irregularity: Irregularity,
+    delays: Delays,
+    stepwise: bool,
+) -> "FreeBreathing":
+    size = lengths(fov, shape) or ()
+    subject = draw_abdomen(size, duration, arrival, amplitude, job.settings.seed)
+    return FreeBreathing(
+        job, subject, shape, size, duration, period, irregularity, delays, stepwise
+    )
+
+
+def breathing_pincat(
+    job: Job,
+    *,
+    path: str | None,
+    url: str,
+    key: str | None,
+    axes: str,
+    shape: ImageShape | None,
+    fov: FieldOfView,
+    duration: PositiveFloat,
+    amplitude: NonNegativeFloat,
+    period: PositiveFloat,
+    irregularity: Irregularity,
+    delays: Delays,
+    stepwise: bool,
+) -> "FreeBreathing":
+    still = pincat(job, path=path, url=url, key=key, axes=axes, shape=shape, fov=fov, frame=None)
+    shape, size = still.grid.spatial, still.fov or ()
+    subject = breathing_series(still.draw(shape), duration, size, amplitude)
+    return FreeBreathing(
+        job, subject, shape, size, duration, period, irregularity, delays, stepwise
+    )
+
+
+@dataclass(frozen=True)
+class FreeBreathing:
+    """A subject whose views follow each other evenly over `duration` seconds."""
+
+    job: Job
+    subject: Subject
+    shape: Shape
+    fov: Lengths
+    duration: float
+    period: float
+    irregularity: float
+    delays: Delays
+    stepwise: bool
+
+    def acquisitions(self) -> Iterator[tuple[Acquisition, Truth]]:
+        job, grid = self.job, Grid.of(self.shape)
+        pattern, scanner = choose_pattern(job, grid, self.fov), simulator(job)
+        if pattern.mask is not None and job.components["binning"].factory is None:
+            job.note("a mask has no order in time, so this is a breath-hold: try experiment=grasp.")
+            yield scanner.scan(Phantom(grid, self.fov, self._held), pattern)
+            return
+        views, order = Views.of(pattern)
+        breathing = self._breathing(scanner, len(views))
+        kspace = scanner.noisy(views.join(breathing.sample(views, pattern)))
+        timeline = Timeline.of(kspace.shape[1]).by_view(
+            time=breathing.times, position=breathing.trace
+        )
+        if isinstance(order, Tensor):  # back from the order of the views to that of the pattern
+            kspace, timeline = kspace[:, order.argsort()], timeline.select(order.argsort())
+        timeline = replace(timeline, origin=torch.arange(timeline.count), duration=self.duration)
+        everything = np.zeros(len(views), int)
+        image = breathing.images(everything, everything, 1)[0, 0]
+        truth = Truth(image, scanner.maps(self.shape), breathing=breathing)
+        yield Acquisition(kspace, pattern, grid, Geometry(self.fov), timeline), truth
+
+    def _held(self, shape: Shape) -> Tensor:
+        layers = self.subject.layers(shape, Pose(0))
+        moment = torch.tensor([self.duration / 2], dtype=torch.float64)
+        return torch.tensordot(self.subject.curves(moment)[:, 0].to(layers), layers, 1)
+
+    def _breathing(self, scanner: Simulator, count: int) -> Breathing:
+        times = (np.arange(count) + 0.5) * self.duration / count
+        trace, heading = breathing_trace(
+            times, scanner.rng("breath"), self.period, self.irregularity
+        )
+        depth = (trace * _LEVELS).round() / _LEVELS
+        known = partial(Breathing, scanner, self.subject, self.shape, self.delays)
+        smooth = known(times, trace, depth, heading * (abs(depth - 0.5) < 0.5))
+        if not self.stepwise:
+            return smooth
+        if "states" not in (bins := self.job.components["binning"].settings):
+            raise InputError("data.stepwise=true needs binning=breathing, whose bins it follows.")
+        states = breathing_states(trace, bins["states"], bins["direction"], bins["spacing"])
+        poses = smooth.poses(states, bins["states"])
+        frame = frame_of(count, bins["frames"]).numpy()
+        states = one_state_a_frame(states, frame)
+        depth, heading = np.array([(pose.depth, pose.heading) for pose in poses])[states].T
+        times = (frame + 0.5) * self.duration / bins["frames"]
+        return known(times, depth, depth, heading, states, poses)

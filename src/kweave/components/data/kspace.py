@@ -1,0 +1,241 @@
+"""``data=kspace``: from a file to scans, a slice at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+from pydantic import NonNegativeInt
+from torch import Tensor
+
+from kweave.components.data.scans import Scan, Slices, StoredTrajectory
+from kweave.components.files import Slice, checked_index, companion, names_trajectory
+from kweave.errors import InputError, dimensions
+from kweave.io.arrays.axes import Samples
+from kweave.io.geometry import Geometry, Lengths, lengths
+from kweave.io.memory import require_memory
+from kweave.io.raw.recording import Crop, Frame, Recording, merged
+from kweave.io.raw.scans import open_scan
+from kweave.io.trajectories import read_trajectory
+from kweave.operators.base import Shape
+from kweave.operators.fourier.fft import fft, ifft, resize
+from kweave.operators.grid import Grid
+from kweave.pipeline import Job
+from kweave.pipeline.acquisition import SliceIndex
+from kweave.pipeline.budget import check_job
+from kweave.pipeline.settings import FieldOfView, ImageShape
+from kweave.traits import declares
+
+FrameChoice = NonNegativeInt | Literal["all", "merge"]
+# A readout that lacks more than this is an asymmetric echo.
+_WHOLE_READOUT = 0.95
+
+
+@declares("scans")
+def kspace(
+    job: Job,
+    *,
+    path: str,
+    key: str | None,
+    axes: str | None,
+    shape: ImageShape | None,
+    fov: FieldOfView | None,
+    slice: Slice,
+    frame: FrameChoice,
+    whiten: bool,
+) -> Slices:
+    file = job.input(path, "data.path")
+    taken = [
+        node.get("key")
+        for group, node in job.config.items()
+        if group in job.components and group != "data" and node.get("path") in (None, path)
+    ]
+    recording = open_scan(file, key, axes, _trajectory_samples(job), taken)
+    job.decide("data", **recording.assumed)
+    for note in recording.notes:
+        job.note(note)
+    if not recording.cartesian and shape is None and recording.shape is None:
+        raise InputError(
+            "a non-Cartesian scan needs the image's size, as in data.shape=[256,256]"
+            + (
+                "."
+                if _trajectory_samples(job)
+                else ", and its trajectory: see sampling=trajectory."
+            )
+        )
+    recording = _with_geometry(recording if whiten else replace(recording, noise=None), shape, fov)
+    if recording.crop is not None and recording.crop.shape != recording.samples:
+        job.note(
+            f"{file.name} ({recording.format}) encodes {dimensions(recording.samples)} pixels, and "
+            f"asks for an image of {dimensions(recording.crop.shape)} without oversampling."
+        )
+    if isinstance(frame, int):
+        checked_index(frame, recording.frames, "data.frame")
+    indices = _slices(file, recording, slice)
+    _check_memory(job, recording, frame, len(indices))
+    reader = _Reader(job, file, recording, frame, len(indices) > 1)
+    if reader.stacked:
+        return Slices(job, reader.read, indices)
+    if (scan := reader.read(indices[0])) is None:
+        raise InputError(f"the k-space in {file.name} is zero everywhere.")
+    return Slices(job, lambda _: scan, indices)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    job: Job
+    file: Path
+    recording: Recording
+    frame: FrameChoice
+    stacked: bool
+
+    def read(self, index: int) -> Scan | None:
+        """Return a slice, or None if it is zero everywhere."""
+        recording = self.recording
+        frames = recording.read(index, self.frame if isinstance(self.frame, int) else None)
+        if not any(frame.kspace.any() for frame in frames):
+            return None
+        frames = [merged(frames)] if self.frame == "merge" and len(frames) > 1 else frames
+        count, first, frame_of_shot = len(frames), frames[0], None
+        if not all(_same_shots(first, frame) for frame in frames):
+            counts = torch.tensor([frame.kspace.shape[1] for frame in frames])
+            frame_of_shot = torch.arange(count).repeat_interleave(counts)
+            values = np.concatenate([frame.kspace for frame in frames], 1)
+            first = first if first.trajectory is None else merged(frames)
+        else:
+            values = first.kspace if count == 1 else np.stack([f.kspace for f in frames], 1)
+        noise, calibration = (
+            None if array is None else torch.from_numpy(array).to(self.job.dtype)
+            for array in (recording.noise, first.calibration)
+        )
+        scan = Scan(
+            self._tensor(values),
+            Grid.of(recording.shape or (), **({"t": count} if count > 1 else {})),
+            Geometry(
+                recording.fov, recording.thickness if len(recording.shape or ()) == 2 else None
+            ),
+            recording.axes if count > 1 else recording.axes.replace("t", ""),
+            self.file,
+            shots=_shots(first, recording.oversampling),
+            frame_of_shot=frame_of_shot,
+            dwell=recording.dwell,
+            padded=recording.crop is not None,
+            noise=noise,
+            calibration=calibration,
+            place=SliceIndex(index, recording.slices, self.stacked),
+            crop=recording.crop,
+        )
+        return scan if recording.crop is None else _without_oversampling(scan, recording.crop)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        tensor, limits = torch.from_numpy(values), torch.finfo(self.job.dtype)
+        peak = float(torch.view_as_real(tensor).abs().max())
+        if not 1e5 * limits.tiny < peak < 1e-4 * limits.max:
+            raise InputError(
+                f"the values in {self.file.name} reach {peak:.1e}, which is out of range for "
+                f"precision={self.job.settings.precision}: use precision=double, or rescale them."
+            )
+        return tensor.to(self.job.dtype)
+
+
+def _trajectory_samples(job: Job) -> Callable[[], Samples] | None:
+    """Return what describes the user's trajectory file, if the job has one."""
+    settings = job.components["sampling"].settings
+    if not names_trajectory(job) or (settings["path"] is None and settings["key"] is None):
+        return None
+    file = partial(companion, job, "sampling", settings["path"], settings["key"])
+    return lambda: read_trajectory(file(), settings["key"], None).samples
+
+
+def _with_geometry(recording: Recording, shape: Shape | None, fov: FieldOfView | None) -> Recording:
+    """Apply ``data.shape`` and ``data.fov``, which describe the final image."""
+    found, crop = recording.shape or shape or (), recording.crop
+    if not recording.cartesian:
+        shape = shape or found
+        stated = recording.fov if shape == found else None  # the new one depends on the units
+        return replace(recording, shape=shape, fov=lengths(fov, shape) or stated)
+    if shape == found:
+        crop = crop and Crop(found, found, crop.readout)
+    elif shape not in (None, crop and crop.shape):
+        raise InputError(
+            f"data.shape is {dimensions(shape or ())}, but the k-space is {dimensions(found)}. "
+            "Leave data.shape out, or check data.axes."
+        )
+    final: Lengths | None = lengths(fov, found)
+    if final is not None and crop is not None:
+        final = tuple(f * n / m for f, n, m in zip(final, found, crop.kept, strict=True))
+    return replace(recording, fov=final or recording.fov, crop=crop)
+
+
+def _slices(file: Path, recording: Recording, choice: Slice) -> list[int]:
+    count = recording.slices
+    if choice != "all":
+        return [checked_index(count // 2 if choice == "middle" else choice, count, "data.slice")]
+    if count > 1 and len(recording.shape or ()) == 3:
+        raise InputError(f"{file.name} holds {count} 3D slabs: choose one with data.slice.")
+    return list(range(count))
+
+
+def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: int) -> None:
+    shape, crop = list(recording.shape or ()), recording.crop
+    frames = recording.frames if frame == "all" else 1
+    final = math.prod(shape if crop is None else crop.shape)
+    loaded = 1 if isinstance(frame, int) else recording.frames
+    read = recording.coils * loaded * math.prod(recording.samples)
+    if crop is not None:
+        shape[crop.readout] = crop.kept[crop.readout]
+    samples = (
+        None
+        if recording.cartesian and job.components["sampling"].has("cartesian")
+        else read // recording.coils
+    )
+    check_job(
+        job,
+        Grid.of(tuple(shape), **({"t": frames} if frames > 1 else {})),
+        min(recording.coils, job.settings.coils.compress or recording.coils),
+        samples,
+        "Try coils.compress, data.slice or data.frame, and check the file with `kweave inspect`.",
+        besides=4 * (slices - 1) * frames * final,
+    )
+    require_memory(2 * job.dtype.itemsize * read, f"reading {read:,} samples", "Try data.frame.")
+
+
+def _same_shots(first: Frame, other: Frame) -> bool:
+    pairs = ((first.trajectory, other.trajectory), (first.partitions, other.partitions))
+    alike = all(a is None or b is None or np.array_equal(a, b) for a, b in pairs)
+    return alike and first.kspace.shape == other.kspace.shape
+
+
+def _shots(frame: Frame, oversampling: float) -> StoredTrajectory | None:
+    if frame.trajectory is None:
+        return None
+    partitions = None if frame.partitions is None else torch.from_numpy(frame.partitions)
+    return StoredTrajectory(torch.from_numpy(frame.trajectory).double(), partitions, oversampling)
+
+
+def _without_oversampling(scan: Scan, crop: Crop) -> Scan:
+    """Crop the field of view along a whole readout, which is exact and halves the work."""
+    axis, old = crop.readout, scan.grid.spatial
+    used = scan.measured.movedim(axis, 0).flatten(1).any(1)
+    if crop.kept[axis] == old[axis] or used.float().mean() < _WHOLE_READOUT:
+        return scan
+
+    def shortened(values: Tensor) -> Tensor:
+        planes = [resize(ifft(coil.movedim(axis, -1), 1), [crop.kept[axis]]) for coil in values]
+        return torch.stack([fft(plane, 1).movedim(-1, axis) for plane in planes])
+
+    kspace, calibration = shortened(scan.kspace), scan.calibration
+    if calibration is not None:  # a shorter readout stays as short
+        reach = (calibration != 0).any(0).movedim(axis, -1)
+        picks = torch.arange(crop.kept[axis]) - crop.kept[axis] // 2
+        picks = picks * old[axis] // crop.kept[axis] + old[axis] // 2
+        calibration = shortened(calibration) * reach[..., picks].movedim(-1, axis)
+    grid = Grid(tuple(kspace.shape[1:]), scan.grid.axes)
+    geometry = scan.geometry.cropped(grid.spatial, old)
+    return replace(
+        scan, kspace=kspace, grid=grid, geometry=geometry, file_shape=old, calibration=calibration
+    )

@@ -1,0 +1,257 @@
+"""The options of ``data`` that are simulated."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from torch import Tensor
+
+from kweave.clock import late_import
+from kweave.components.files import Slice, checked_index
+from kweave.components.scanner import simulator
+from kweave.errors import InputError, dimensions
+from kweave.io.arrays.axes import in_order, label_axes
+from kweave.io.arrays.brainweb import read_raw_labels
+from kweave.io.arrays.formats import (
+    MATLAB,
+    NIFTI,
+    NUMPY,
+    PICTURE,
+    choose_array,
+    file_format,
+    list_arrays,
+    read_array,
+)
+from kweave.io.download import cached
+from kweave.io.geometry import lengths
+from kweave.io.memory import require_memory
+from kweave.operators.base import Shape
+from kweave.operators.fourier.fft import ifft, resize
+from kweave.operators.grid import Grid
+from kweave.phantoms.brain import brain as draw_brain
+from kweave.phantoms.geometry import resample
+from kweave.phantoms.shepp_logan import shepp_logan as draw_shepp_logan
+from kweave.phantoms.shepp_logan import shepp_logan_spectrum
+from kweave.phantoms.tissues import Contrast, Tissue, spin_echo
+from kweave.pipeline import Job, Phantom
+from kweave.pipeline.settings import FieldOfView, ImageShape
+from kweave.traits import declares
+
+
+def shepp_logan(*, shape: ImageShape, fov: FieldOfView) -> Phantom:
+    return Phantom(Grid.of(shape), lengths(fov, shape), draw_shepp_logan)
+
+
+def shepp_logan_analytic(
+    job: Job, *, shape: ImageShape, fov: FieldOfView, size: PositiveFloat
+) -> Phantom:
+    extent = lengths(fov, shape)
+    assert extent is not None
+    if min(extent) < size / 10:
+        raise InputError(
+            f"data.fov={fov} would fold a phantom of data.size={size} over ten times. "
+            "Both are in metres."
+        )
+
+    def draw(shape: Shape) -> Tensor:
+        # Complex, since the first sample of an even axis has no mirror image.
+        image = ifft(shepp_logan_spectrum(shape, [side / size for side in extent]), len(shape))
+        return job.tensor(image) * simulator(job).with_phase(torch.ones(shape), shape)
+
+    return Phantom(Grid.of(shape), extent, draw)
+
+
+def photo(*, shape: tuple[PositiveInt, PositiveInt]) -> Phantom:
+    """An object that, unlike a head, is bright at its borders."""
+    picture = torch.from_numpy(late_import("skimage.data").camera() / 255)
+    cropped = resize(picture, [max(1, len(picture) * n // max(shape)) for n in shape])
+    return Phantom(Grid.of(shape), None, partial(resample, cropped))
+
+
+@declares("subjects")
+def brain(
+    job: Job,
+    *,
+    shape: ImageShape,
+    fov: FieldOfView,
+    contrast: Contrast,
+    height: Annotated[float, Field(ge=-0.6, le=0.6)],
+) -> Phantom:
+    draw = partial(draw_brain, seed=job.settings.seed, contrast=contrast, height=height)
+    return Phantom(Grid.of(shape), lengths(fov, shape), draw)
+
+
+@declares("atlas")
+def brainweb(
+    job: Job,
+    *,
+    path: str | None,
+    url: str,
+    key: str | None,
+    axes: str | None,
+    shape: ImageShape | None,
+    fov: FieldOfView | None,
+    contrast: Contrast,
+    slice: Slice,
+) -> Phantom:
+    volume = brainweb_volume(job, path, url, key, axes)
+    voxel = 0.217 / max(volume.shape)
+    if not is_labelled(volume):
+        job.note("the volume holds intensities, not tissue labels, so data.contrast has no effect.")
+        picture = _sliced(volume.float() / volume.max(), slice, shape)
+    else:
+        picture = spin_echo(_sliced(volume, slice, shape), contrast)
+    return _stored(picture, "zyx"[-picture.ndim :], shape, fov, [voxel] * picture.ndim)
+
+
+def brainweb_volume(
+    job: Job, path: str | None, url: str, key: str | None, axes: str | None
+) -> Tensor:
+    """Return BrainWeb as (z, y, x) with the face at the top: bytes if labels, else intensities."""
+    name = "phantom_1.0mm_normal_crisp.rawb.gz"
+    file = job.input(path or cached(url, name, read_raw_labels), "data.path")
+    if file.name.lower().endswith(MATLAB.endings + NUMPY.endings + NIFTI.endings):
+        arrays = list_arrays(file)
+        key = choose_array(file, arrays, key)
+        # MATLAB and NIfTI put x first, as the raw file does; NumPy's order has it last.
+        axes = axes or arrays[key].axes or ("zyx" if file_format(file) is NUMPY else "xyz")
+        array, found = in_order(*label_axes(arrays[key].load(file, key), axes))
+        if found != "zyx" or np.iscomplexobj(array):
+            raise InputError(
+                f"{file.name} holds {dimensions(array.shape)} values, not a real volume. "
+                "For a single picture, use data=image."
+            )
+    elif file.suffix.lower() in PICTURE.endings:
+        raise InputError(f"{file.name} is a picture, not a BrainWeb volume: use data=image.")
+    else:
+        array = read_raw_labels(file)
+    whole = array.dtype.kind in "ui" or bool((array == array.round()).all())
+    labels = whole and array.min() >= 0 and array.max() <= max(Tissue)
+    return torch.from_numpy(array.astype(np.uint8 if labels else np.float32)).flip(1)
+
+
+def is_labelled(volume: Tensor) -> bool:
+    """Tell whether `brainweb_volume` found tissue labels."""
+    return volume.dtype == torch.uint8
+
+
+def pincat(
+    job: Job,
+    *,
+    path: str | None,
+    url: str,
+    key: str | None,
+    axes: str,
+    shape: ImageShape | None,
+    fov: FieldOfView,
+    frame: NonNegativeInt | None,
+) -> Phantom:
+    file = path or cached(url, "aperiodic_pincat.mat", partial(read_array, key=None))
+    series, found, _ = _read_image(job, job.input(file, "data.path"), key, axes)
+    if found != "tyx":
+        raise InputError(f"PINCAT is a series of 2D frames, but data.axes={axes} is not.")
+    series = series / series.abs().max()
+    if frame is None:
+        return _stored(series, found, shape, fov)
+    return _stored(series[checked_index(frame, len(series), "data.frame")], "yx", shape, fov)
+
+
+@declares("images")
+def image(
+    job: Job,
+    *,
+    path: str,
+    key: str | None,
+    axes: str | None,
+    shape: ImageShape | None,
+    fov: FieldOfView | None,
+    slice: Slice,
+) -> Phantom:
+    picture, found, spacing = _read_image(job, _image_file(job, path), key, axes)
+    if "z" in found:
+        planes = _sliced(picture.movedim(-3, 0), slice, shape)
+        if planes.ndim < picture.ndim:
+            picture, found = planes, found.replace("z", "")
+    steps = [spacing.get(axis, 0.0) for axis in found.removeprefix("t")]
+    phantom = _stored(picture, found, shape, fov, steps if all(steps) else None)
+    return replace(phantom, thickness=None if "z" in found else spacing.get("z"))
+
+
+def _image_file(job: Job, path: str) -> Path:
+    """A folder stands for the DICOM files in it."""
+    if not (folder := Path(path).expanduser()).is_dir():
+        return job.input(path, "data.path")
+    from kweave.io.arrays.dicom import dicom_files
+
+    for file in dicom_files(folder):
+        job.input(file, "data.path")
+    return folder
+
+
+def _read_image(
+    job: Job, file: Path, key: str | None, axes: str | None
+) -> tuple[Tensor, str, Mapping[str, float]]:
+    """Return an image in our order, its axes, and the steps in metres that its file gives."""
+    arrays = list_arrays(file)
+    name = choose_array(file, arrays, key)
+    stored = arrays[name]
+    spacing = stored.spacing if axes in (None, stored.axes) else {}
+    if (axes := axes or stored.axes) is None:
+        if len(stored.lengths) not in (2, 3):
+            raise InputError(
+                f"{file.name} is {dimensions(stored.shape)}: name its axes with data.axes."
+            )
+        axes = "zyx"[-len(stored.lengths) :]
+        if axes == "zyx":
+            job.note(f"{file.name} holds {dimensions(stored.shape)}: assuming data.axes=zyx.")
+    array, found = in_order(*label_axes(stored.load(file, name), axes.replace("l", "z")))
+    if found.removeprefix("t") in ("zy", "zx"):  # a plane that does not lie across z
+        spacing = {new: spacing.get(old, 0.0) for old, new in zip(found[-2:], "yx", strict=True)}
+        found = found[:-2] + "yx"
+    if found.removeprefix("t") not in ("yx", "zyx"):
+        raise InputError(f"an image has the axes y and x, and perhaps z and t, but not {axes}.")
+    if not array.any():
+        raise InputError(f"the image in {file.name} is zero everywhere.")
+    array = array if array.dtype.kind in "fc" else array.astype("f4")
+    return torch.from_numpy(array), found, spacing
+
+
+def _sliced(volume: Tensor, choice: Slice, shape: Shape | None) -> Tensor:
+    if choice == "all" or (choice == "middle" and shape is not None and len(shape) == 3):
+        return volume
+    index = len(volume) // 2 if choice == "middle" else choice
+    return volume[checked_index(index, len(volume), "data.slice")]
+
+
+def _stored(
+    picture: Tensor,
+    axes: str,
+    shape: Shape | None,
+    fov: FieldOfView | None,
+    voxel: Sequence[float] | None = None,
+) -> Phantom:
+    """Make a phantom of an array. It is padded to the proportions of `shape`, never stretched."""
+    native = Grid(tuple(picture.shape), axes).spatial
+    shape = shape or native
+    if len(shape) != len(native):
+        raise InputError(
+            f"data.shape has {len(shape)} axes, but the image is {dimensions(native)}. "
+            "data.slice chooses between a plane and a volume."
+        )
+    zoom = max(old / new for old, new in zip(native, shape, strict=True))
+    sizes = [round(zoom * n) for n in shape]
+    require_memory(
+        picture.itemsize * picture.numel() * math.prod(sizes) / math.prod(native),
+        f"padding the image to the proportions of {dimensions(shape)}",
+    )
+    padded = resize(picture, sizes)
+    if fov is None and voxel is not None:
+        fov = tuple(step * zoom * n for step, n in zip(voxel, shape, strict=True))
+    grid = Grid((*picture.shape[: -len(shape)], *shape), axes)
+    return Phantom(grid, lengths(fov, shape), partial(resample, padded))

@@ -1,0 +1,185 @@
+"""A measured scan in memory, and how a job's sampling applies to it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from kweave.components.scanner import choose_pattern, simulator
+from kweave.errors import InputError
+from kweave.io.geometry import Geometry, Lengths
+from kweave.io.raw.recording import Crop
+from kweave.operators.base import Shape
+from kweave.operators.fourier.fft import ifft
+from kweave.operators.grid import Grid
+from kweave.pipeline import Acquisition, Job, Truth
+from kweave.pipeline.acquisition import SliceIndex
+from kweave.sampling.pattern import Pattern
+
+# A full scan stored as integers has a few samples that are exactly zero.
+_FULL = 0.98
+
+
+@dataclass(frozen=True)
+class StoredTrajectory:
+    """The trajectory that a raw file stores, in units that it does not state.
+
+    Attributes
+    ----------
+    columns
+        (shot, readout, column): kx, ky, and then kz or a density weight.
+    partitions
+        Each shot's Cartesian step along kz, for a stack of stars or spirals.
+    oversampling
+        How many times the image's field of view the readout covers.
+    """
+
+    columns: Tensor
+    partitions: Tensor | None = None
+    oversampling: float = 1.0
+
+
+@dataclass(frozen=True)
+class Scan:
+    """k-space as (coil, *frames, *samples).
+
+    Attributes
+    ----------
+    file_axes
+        The letters of the frames and samples in the file's order, which a mask or a trajectory from
+        a file shares.
+    file_shape
+        The grid in the file, if the readout's oversampling has been removed since.
+    frame_of_shot
+        If frames differ in their shots, they are joined along the shots and have no axis.
+    padded
+        Whether a border of zeros may be the scanner's padding, not undersampling.
+    noise, calibration, place, crop
+        As in `Acquisition`.
+    """
+
+    kspace: Tensor
+    grid: Grid
+    geometry: Geometry
+    file_axes: str
+    path: Path
+    file_shape: Shape | None = None
+    shots: StoredTrajectory | None = None
+    frame_of_shot: Tensor | None = None
+    dwell: float | None = None
+    padded: bool = False
+    noise: Tensor | None = None
+    calibration: Tensor | None = None
+    place: SliceIndex = SliceIndex()
+    crop: Crop | None = None
+
+    @property
+    def fov(self) -> Lengths | None:
+        return self.geometry.fov
+
+    @property
+    def cartesian(self) -> bool:
+        return "r" not in self.file_axes
+
+    @property
+    def measured(self) -> Tensor:
+        """Where a Cartesian scan has data."""
+        return (self.kspace != 0).any(0)
+
+    @property
+    def full(self) -> bool:
+        """Whether the scan is Cartesian and lacks nothing, and so can be its own reference."""
+        if not self.cartesian:
+            return False
+        share = float((measured := self.measured).float().mean())
+        return share >= _FULL or (self.padded and _fills_centre(measured, self.grid.ndim))
+
+    def acquire(self, job: Job) -> tuple[Acquisition, Truth | None]:
+        """Apply the job's sampling. A full scan is its own truth, and can be simulated anew."""
+        pattern, sampling = (
+            choose_pattern(job, self.grid, self.fov, self),
+            job.components["sampling"],
+        )
+        kspace, images = self.kspace.to(job.device), None
+        if not self.cartesian:
+            self._check_shots(pattern, sampling.name)
+            if kspace.ndim == 4 and kspace.shape[2] != len(pattern.samples):  # shots for each frame
+                kspace, pattern = kspace.flatten(1, 2), pattern.framed(self.grid.shape[:1])
+        else:
+            images = ifft(kspace, self.grid.ndim) if self.full else None
+            kspace, pattern = self._sampled(job, kspace, pattern, images)
+        truth = None if images is None else Truth(coil_images=images)
+        noise, lines = (
+            v if v is None else v.to(job.device) for v in (self.noise, self.calibration)
+        )
+        known: dict[str, Any] = {"noise": noise, "calibration": lines, "place": self.place}
+        return Acquisition(
+            kspace, pattern, self.grid, self.geometry, crop=self.crop, **known
+        ), truth
+
+    def _sampled(
+        self, job: Job, kspace: Tensor, pattern: Pattern, images: Tensor | None
+    ) -> tuple[Tensor, Pattern]:
+        measured, field = self.measured.to(job.device), job.build("field")
+        share = float(measured.float().mean())
+        if pattern.mask is None and images is None:
+            raise InputError(
+                f"sampling={job.components['sampling'].name} needs a fully sampled scan to "
+                f"resample, but this one has {share:.0%} of its grid."
+            )
+        if pattern.mask is not None and share < _FULL:
+            if images is None and not pattern.mask.all() and (pattern.mask != measured).any():
+                job.note("the scan is not fully sampled: only what it has of the mask is used.")
+            pattern = pattern if (pattern.mask == measured).all() else pattern.within(measured)
+        if images is not None and (pattern.mask is None or (field and not field.measured)):
+            return simulator(job).sample(images, pattern, self.place), pattern
+        if images is not None and field and field.correct:
+            job.note("the reference is the full scan as it was measured, without field correction.")
+        return kspace * pattern.samples, pattern
+
+    def _check_shots(self, pattern: Pattern, sampling: str) -> None:
+        """A trajectory has the shots of one frame, or those of all."""
+        shots, readout = self.kspace.shape[-2:]
+        fitting = ((shots, readout), (self.kspace[0].numel() // readout, readout))
+        if pattern.mask is not None or pattern.samples.shape[:-1] not in fitting:
+            raise InputError(
+                f"sampling={sampling} does not give the scan's {shots} shots of {readout} samples: "
+                "use sampling=acquired or sampling=trajectory."
+            )
+
+
+def _fills_centre(measured: Tensor, ndim: int) -> bool:
+    """Tell whether the samples fill a block that is symmetric about the centre, and not small."""
+    for axis in range(-ndim, 0):
+        n = measured.shape[axis]
+        used = measured.movedim(axis, 0).flatten(1).any(1).nonzero()
+        first, last = int(used[0]), int(used[-1])
+        if abs(first + last + 1 - n) > 2 or last - first < n // 2:
+            return False
+        measured = measured.narrow(axis, first, last + 1 - first)
+    return float(measured.float().mean()) >= _FULL
+
+
+@dataclass(frozen=True)
+class Slices:
+    """A file's slices, of which one is in memory. `read` gives None for one that is all zero."""
+
+    job: Job
+    read: Callable[[int], Scan | None]
+    indices: Sequence[int]
+
+    def acquisitions(self) -> Iterator[tuple[Acquisition, Truth | None]]:
+        if len(self.indices) > 1:
+            self.job.note(
+                f"{len(self.indices)} slices are reconstructed one by one. data.slice picks one."
+            )
+        empty = 0
+        for index in self.indices:
+            if (scan := self.read(index)) is not None:
+                yield scan.acquire(self.job)
+            elif (empty := empty + 1) == len(self.indices):
+                raise InputError("the k-space is zero everywhere.")
+            else:
+                self.job.note(f"slice {index} is zero everywhere, and so is its image.")

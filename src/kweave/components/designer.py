@@ -1,0 +1,108 @@
+"""The options of ``designer``. Each returns the input as it timed it, and the playable shots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from kweave.clock import late_import
+from kweave.errors import InputError
+from kweave.pipeline import Job
+from kweave.sampling.curves import traverse
+from kweave.waveforms.constraints import Constraints
+from kweave.waveforms.dual import dual_ascent
+from kweave.waveforms.problem import ProjectionProblem
+from kweave.waveforms.projection import Projector
+
+Design = tuple[np.ndarray, np.ndarray]
+Tolerance = Annotated[float, Field(ge=0, lt=1)]
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The input of a design, in 1/m.
+
+    Attributes
+    ----------
+    paths, polygon
+        Each shot's (vertex, axis), and whether it is straight between the vertices.
+    points
+        (shot, readout, axis) on the gradient raster, as given or at the chosen speed.
+    bound
+        The edge of k-space, if the result must stay inside it.
+    """
+
+    paths: list[np.ndarray]
+    polygon: bool
+    points: np.ndarray
+    bound: np.ndarray | None
+
+
+def projection(job: Job, sketch: Sketch, *, tol: Tolerance, max_iter: PositiveInt) -> Design:
+    projector = _projector(job, sketch)
+    projector.tol, projector.max_iter = tol, max_iter
+    shots = _each(job, "projection", projector, sketch.points)
+    job.result.metrics["iterations"] = projector.iterations
+    return sketch.points, shots
+
+
+def dual(job: Job, sketch: Sketch, *, tol: Tolerance, max_iter: PositiveInt) -> Design:
+    projector, counts = _projector(job, sketch), []
+
+    def ascend(problem: ProjectionProblem) -> np.ndarray:
+        for count, q in enumerate(islice(dual_ascent(problem), max_iter), 1):
+            if count % 100 == 0 or count == max_iter:
+                x = problem.minimizer(q)
+                feasible = problem.balls.load(x) <= 1 + tol
+                if tol and feasible and abs(problem.gap(x, q)) <= tol * problem.cost(x):
+                    break
+        counts.append(count)
+        return x
+
+    shots = _each(job, "dual", lambda shot: projector.solve(shot, ascend), sketch.points)
+    load = projector.hardware.load(shots)
+    job.result.metrics |= {"iterations": max(counts), "load_before_repair": load}
+    if not projector.hardware.allows(shots):
+        job.note(
+            f"after {max(counts)} iterations, the dual algorithm needs {load:.6g} times the "
+            "limits. Its result is moved to the nearest curve within them."
+        )
+    return sketch.points, _each(job, "repair", projector, shots)
+
+
+def reparameterization(
+    job: Job, sketch: Sketch, *, corner: Annotated[float, Field(ge=0, lt=180)] | None
+) -> Design:
+    projector = _projector(job, sketch)
+    if projector.constraints != Constraints():
+        raise InputError(
+            "designer=reparameterization keeps the path and decides its timing, so it takes no "
+            "constraints. Use designer=projection."
+        )
+    if corner is None:
+        corner = 0.0 if sketch.polygon else 20.0
+        job.decide("designer", corner=corner)
+    reparameterize = late_import("kweave.waveforms.reparameterization").reparameterize
+    shots = reparameterize(sketch.paths, projector.hardware, corner).numpy()
+    if sketch.bound is not None:  # a spline may bulge over the edge between its vertices
+        shots = _each(job, "projection", projector, shots)
+    job.result.metrics["iterations"] = 1
+    return traverse(sketch.paths, 0, shots.shape[1]), shots
+
+
+def _projector(job: Job, sketch: Sketch) -> Projector:
+    return Projector(job.build("hardware"), job.build("constraints"), sketch.bound)
+
+
+def _each(
+    job: Job, title: str, work: Callable[[np.ndarray], np.ndarray], shots: np.ndarray
+) -> np.ndarray:
+    results = np.empty_like(shots)
+    with job.progress(title, len(shots)) as bar:
+        for index, shot in enumerate(shots):
+            results[index] = work(shot)
+            bar.update()
+    return results

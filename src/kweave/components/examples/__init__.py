@@ -1,0 +1,1 @@
+"""The images that ``task=learn`` trains on, drawn from the options of ``data``."""

@@ -1,0 +1,161 @@
+"""The images that ``task=learn`` trains on. Each is drawn or read when it is first needed."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor
+
+from kweave.components.coils import Birdcage, Espirit
+from kweave.components.examples.files import Reader, Sample, files_in
+from kweave.components.examples.splits import Split, by_slab, by_subject, own_split, subjects_of
+from kweave.components.scanner import simulator
+from kweave.config.registry import Strict
+from kweave.errors import InputError
+from kweave.io.geometry import Lengths, lengths
+from kweave.operators.grid import Grid
+from kweave.phantoms.brain import brain
+from kweave.phantoms.physics import smooth_phase
+from kweave.phantoms.tissues import Contrast
+from kweave.pipeline import Job
+from kweave.pipeline.budget import check_simulation
+
+#: One subject, or one slice of a single volume. It draws an image, with its maps if it is a scan.
+Draw = Callable[[np.random.Generator], Sample]
+# How far the slices of built-in brains lie from data.height.
+_HEIGHTS = 0.35
+
+
+class Sets(Strict):
+    held_out: Annotated[float, Field(gt=0, le=0.3)]
+    validation: PositiveInt
+    test: PositiveInt
+    subjects: Annotated[int, Field(ge=3)]
+    contrasts: Annotated[tuple[Contrast, ...], Field(min_length=1)] | None
+    subject_pattern: str | None
+
+
+@dataclass
+class DataSets:
+    """`sources` has each split's sources by name. `origin` tells their content from any other."""
+
+    job: Job
+    grid: Grid
+    fov: Lengths
+    sources: Mapping[Split, Mapping[str, Draw]]
+    origin: str = ""
+
+    def __post_init__(self) -> None:
+        self.names = {split: list(sources) for split, sources in self.sources.items()}
+        self.fingerprint = hashlib.sha256(f"{self.names}{self.origin}".encode()).hexdigest()[:8]
+        self._maps: Tensor | None = None
+
+    def draw(self, split: Split, number: int) -> tuple[Tensor, Tensor]:
+        """Return an image of peak 1 and its maps. Each pass over the sources has its own order."""
+        job, names, shape = self.job, self.names[split], self.grid.shape
+        epoch, place = divmod(number, len(names))
+        name = names[job.rng(f"order {split} {epoch}").permutation(len(names))[place]]
+        rng = job.rng(f"example {split} {number}")
+        image, maps = self.sources[split][name](rng)
+        if not image.is_complex():
+            phase = job.settings.simulation
+            image = image * smooth_phase(shape, rng, phase.phase, phase.phase_bandwidth)
+        if maps is None and self._maps is None:
+            found = simulator(job).maps(shape)
+            self._maps = torch.ones(1, *shape) if found is None else found
+        maps = self._maps if maps is None else maps
+        assert maps is not None
+        return job.tensor(image / image.abs().max()), job.tensor(maps)
+
+
+def data_sets(job: Job, sets: Sets) -> DataSets:
+    """Split the job's data."""
+    data, coils = job.components["data"], job.build("coils")
+    if not (data.has("subjects") or data.has("atlas") or data.has("images") or data.has("scans")):
+        raise InputError(
+            f"task=learn needs many images, and data={data.name} has one. Choose brain or "
+            "brainweb, or image or kspace with a folder as data.path."
+        )
+    if not data.has("scans") and (isinstance(coils, Espirit) or job.settings.coils.compress):
+        raise InputError("task=learn estimates and compresses coils only for data=kspace.")
+    if data.has("scans") and isinstance(coils, Birdcage) and not job.components["coils"].automatic:
+        raise InputError("a scan has coils of its own: choose coils=espirit or coils=file.")
+    if data.has("atlas") and isinstance(data.settings["slice"], int):
+        raise InputError("task=learn trains on all slices of BrainWeb: drop data.slice.")
+    if data.has("subjects"):
+        return _brains(job, sets)
+    reader, path = Reader(job, sets.contrasts), data.settings["path"]
+    file = None if path is None else Path(path).expanduser()
+    if file is not None and file.is_dir() and (files := files_in(job, file)) != [file]:
+        return _folder(job, sets, reader, file, files)
+    grid, fov = reader.geometry(file)
+    if grid.ndim == 3:
+        raise InputError("3D training needs a volume for each subject: give a folder as data.path.")
+    slabs = by_slab(reader.slices(file), sets.held_out)
+    sources = {
+        split: {f"slice {k}": partial(reader.sample, file, k) for k in slab}
+        for split, slab in slabs.items()
+    }
+    return DataSets(job, grid, fov, sources, str(sorted(job.result.inputs.values())))
+
+
+def _brains(job: Job, sets: Sets) -> DataSets:
+    settings, rng = job.components["data"].settings, job.rng("subjects")
+    shape, contrasts = settings["shape"], sets.contrasts or (settings["contrast"],)
+    check_simulation(job, Grid.of(shape))
+    seeds = rng.choice(2**31, sets.subjects, replace=False).tolist()
+
+    @lru_cache(2**27 // int(np.prod(shape)) + 1)
+    def draw(seed: int, contrast: int) -> Sample:
+        height = settings["height"] + np.random.default_rng(seed).uniform(-_HEIGHTS, _HEIGHTS)
+        return brain(
+            shape, seed, contrasts[contrast % len(contrasts)], np.clip(height, -0.6, 0.6)
+        ), None
+
+    def source(seed: int, contrast: int, _: np.random.Generator) -> Sample:
+        return draw(seed, contrast)
+
+    sources = {
+        split: {f"brain {seed}": partial(source, seed, k) for k, seed in enumerate(members)}
+        for split, members in by_subject(seeds, sets.held_out, rng).items()
+    }
+    return DataSets(job, Grid.of(shape), lengths(settings["fov"], shape) or (), sources)
+
+
+def _folder(job: Job, sets: Sets, reader: Reader, folder: Path, files: list[Path]) -> DataSets:
+    if (subfolders := own_split(folder)) is not None:
+        groups = {
+            split: subjects_of(files_in(job, subfolder), subfolder, sets.subject_pattern)
+            for split, subfolder in subfolders.items()
+        }
+    else:
+        subjects = subjects_of(files, folder, sets.subject_pattern)
+        if len(subjects) < 3:
+            raise InputError(
+                f"{folder} holds {', '.join(subjects)}, but training, validation and test need a "
+                "subject each. A single volume is split into slabs: give its file as data.path."
+            )
+        dealt = by_subject(list(subjects), sets.held_out, job.rng("subjects"))
+        groups = {split: {k: subjects[k] for k in names} for split, names in dealt.items()}
+        if len(subjects) == len(files):
+            job.note(
+                "each file counts as a subject. If several share one, put them in a subfolder or "
+                "set task.sets.subject_pattern."
+            )
+
+    def source(own: Sequence[Path], rng: np.random.Generator) -> Sample:
+        file = own[int(rng.integers(len(own)))]
+        return reader.sample(file, int(rng.choice(reader.slices(file))), rng)
+
+    sources = {
+        split: {name: partial(source, own) for name, own in group.items()}
+        for split, group in groups.items()
+    }
+    sizes = [(file.relative_to(folder).as_posix(), file.stat().st_size) for file in files]
+    return DataSets(job, *reader.geometry(files[0]), sources, str(sizes))

@@ -1,0 +1,197 @@
+"""The options of ``kinetics``: from a series or curves to parameters, maps and flags."""
+
+import csv
+import io
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveFloat
+from torch import Tensor
+
+from kweave.clock import clock
+from kweave.components.kinetics.exam import HEMATOCRIT, Description, Fraction
+from kweave.errors import InputError
+from kweave.io.curves import Curves
+from kweave.kinetics import Exam, Fit, Flag, Input, dual_input, fit_dual_input, fit_tofts, tofts
+from kweave.kinetics.exam import time_courses
+from kweave.operators.grid import Grid
+from kweave.pipeline import Acquisition, Estimate, Findings, Truth
+
+_REASONS = {
+    Flag.AT_LIMIT: "reached a limit of kinetics.rates or kinetics.max_delay",
+    Flag.NO_ENHANCEMENT: "fit the model no better than a constant",
+    Flag.INVALID: "had no valid concentration",
+}
+
+
+@dataclass(kw_only=True)
+class Kinetics(Description, ABC):
+    """A tracer model, and how to bring data to it."""
+
+    rates: tuple[PositiveFloat, PositiveFloat]
+    max_delay: Annotated[float, Field(ge=0, le=120)]
+    threshold: Fraction
+
+    @abstractmethod
+    def solve(self, exam: Exam, curves: Tensor) -> Fit:
+        """Fit concentration curves, given an exam whose inputs are functions."""
+
+    @abstractmethod
+    def predict(self, exam: Exam, parameters: dict[str, Tensor]) -> Tensor:
+        """Return the curves that the parameters stand for."""
+
+    def prepare(self, grid: Grid, known: Exam | None, whole: bool = True) -> Exam:
+        """Return the exam of a series on this grid, or say what is missing."""
+        if "t" not in grid.axes:
+            raise InputError(
+                f"a fit needs a series in time, but the image has the axes {grid.axes}. Name the "
+                "time axis, as in data.axes=tyx, or simulate one with lesion=moderate."
+            )
+        return self.exam(known, grid.shape[grid.axes.index("t")], grid.spatial if whole else None)
+
+    def check(self, acquisition: Acquisition, truth: Truth | None, **_: object) -> None:
+        """Refuse settings that could not fit the image, before it is reconstructed."""
+        crop, shape = acquisition.crop, acquisition.grid.spatial
+        whole = (crop is None or crop.shape == shape) and not acquisition.place.stacked
+        self.prepare(acquisition.grid, (truth and truth.exam) or acquisition.exam, whole)
+
+    def fit(self, estimate: Estimate) -> Findings:
+        """Fit every voxel and each region's mean curve, in the first breathing state."""
+        grid, reference = estimate.grid, estimate.reference
+        exam = self.prepare(grid, estimate.exam)
+        started, courses = clock(), time_courses(estimate.image, grid)
+        signal = courses.abs() if courses.is_complex() else courses
+        exam = exam.with_measured_inputs(courses)
+        level = signal.abs().mean(-1)
+        share = 0.0 if exam.values == "concentration" else self.threshold
+        body = level >= share * float(np.percentile(level, 99.9))
+        voxels = self.solve(exam, exam.concentration(signal, body))
+        flags = torch.full(body.shape, Flag.BACKGROUND, dtype=torch.uint8)
+        flags[body] = voxels.flags
+        for name, values in (voxels.parameters | {"rmse": voxels.rmse}).items():
+            picture = torch.full(body.shape, torch.nan)
+            self.findings.save(**{name: picture.masked_scatter(body, values.float())})
+        self.findings.save(flags=flags)
+        self.findings.info["maps"] = list(voxels.parameters)
+        self._count(flags, "voxels", started)
+        if not (regions := exam.regions) and (fitted := flags <= Flag.AT_LIMIT).any():
+            rise = (signal - signal[..., :1]).mean(-1).where(fitted, -torch.inf)
+            regions = {"strongest voxels": fitted & (rise >= np.percentile(rise[fitted], 95))}
+        if regions := {name: mask.cpu() for name, mask in regions.items() if mask.any()}:
+            means = torch.stack([exam.mean_curve(courses, mask) for mask in regions.values()])
+            self._report(exam, list(regions), means, self.solve(exam, means))
+            if reference is not None:
+                truth = time_courses(reference, grid)
+                means = torch.stack([exam.mean_curve(truth, mask) for mask in regions.values()])
+                self.findings.save(curves_true=means)
+        return self.findings
+
+    def fit_table(self, table: Curves) -> Findings:
+        """Fit each tissue of a file, on the samples that it has."""
+        started, time = clock(), torch.from_numpy(table.time)
+        if time[-1] - time[0] < 20:
+            self.job.note(f"the curves last {time[-1] - time[0]:g} s: is their time in minutes?")
+        inputs = {k: Input(time, torch.from_numpy(v)) for k, v in table.inputs.items()}
+        if self.values is None and (self.t1, self.flip_angle, self.repetition_time) == (None,) * 3:
+            self.values = "concentration"
+        known = Exam(
+            time, aif=inputs.get("aif"), portal=inputs.get("portal"), hematocrit=HEMATOCRIT
+        )
+        exam = self.exam(known, len(time), ())
+        measured = torch.from_numpy(np.stack(list(table.tissues.values())))
+        curves = exam.concentration(measured)
+        found = self.solve(exam, curves)
+        for k, present in enumerate(measured.isfinite()):
+            if not present.all() and present.sum() > len(found.parameters) + 1:
+                self.job.note(f"{list(table.tissues)[k]} has blank cells, which the fit left out.")
+                rest = self.solve(replace(exam, time=time[present]), curves[k, present])
+                found.rmse[k], found.flags[k] = rest.rmse, rest.flags
+                for name, values in found.parameters.items():
+                    values[k] = rest.parameters[name]
+        self._count(found.flags, "curves", started)
+        self._report(exam, list(table.tissues), curves, found)
+        return self.findings
+
+    def _count(self, flags: Tensor, what: str, started: float) -> None:
+        findings, counts = self.findings, flags.flatten().bincount(minlength=len(Flag)).tolist()
+        findings.metrics["fit_seconds"] = clock() - started
+        findings.metrics |= {f"{what}_{flag.name.lower()}": counts[flag] for flag in Flag}
+        findings.metrics[f"{what}_flagged"] = sum(counts[flag] for flag in _REASONS)
+        findings.info["headline"] = ["nrmse", f"{what}_fitted", f"{what}_flagged", "solve_seconds"]
+        faults = [f"{counts[f]} {why} (flag {f})" for f, why in _REASONS.items() if counts[f]]
+        if faults:
+            self.job.note(f"of {sum(counts[:-1])} {what}, {', '.join(faults)}.")
+
+    def _report(self, exam: Exam, labels: list[str], curves: Tensor, found: Fit) -> None:
+        """Save ``parameters.csv``, the curves, and the first one's errors."""
+        findings, text = self.findings, io.StringIO()
+        columns = self._columns(found) | {"rmse": found.rmse, "flag": found.flags}
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(["label", *columns])
+        for label, *values in zip(labels, *(c.tolist() for c in columns.values()), strict=True):
+            writer.writerow([label, *(f"{value:.7g}" for value in values)])
+        findings.files["parameters.csv"] = text.getvalue().encode()
+        assert exam.time is not None
+        inputs = {k: v(exam.time) for k in ("aif", "portal") if (v := getattr(exam, k)) is not None}
+        # A parameter that has no bearing on its curve is NaN.
+        fitted = self.predict(exam, {k: v.nan_to_num() for k, v in found.parameters.items()})
+        fitted[found.flags > Flag.AT_LIMIT] = torch.nan
+        self.findings.save(time=exam.time, curves=curves, curves_fitted=fitted, **inputs)
+        findings.info["curves"] = {"labels": labels, "relative": exam.values == "enhancement"}
+        first = {name: float(values[0]) for name, values in found.parameters.items()}
+        errors = {
+            f"{name}_error": abs(first[name] / truth - 1)
+            for name, truth in exam.truth.items()
+            if name in first and truth
+        }
+        if errors or len(labels) == 1:
+            findings.metrics |= first | errors
+            findings.info["headline"] = [*list(errors or first)[:3], *findings.info["headline"]]
+
+    def _columns(self, found: Fit) -> dict[str, Tensor]:
+        return found.parameters
+
+
+class Tofts(Kinetics):
+    extended = False
+
+    def solve(self, exam: Exam, curves: Tensor) -> Fit:
+        assert exam.time is not None and isinstance(exam.aif, Input)
+        return fit_tofts(exam.time, curves, exam.aif, self.extended, self.rates, self.max_delay)
+
+    def predict(self, exam: Exam, parameters: dict[str, Tensor]) -> Tensor:
+        assert exam.time is not None and isinstance(exam.aif, Input)
+        return tofts(exam.time, exam.aif, **{k: v for k, v in parameters.items() if k != "ve"})
+
+    def _columns(self, found: Fit) -> dict[str, Tensor]:
+        """Both Tofts models write the same columns. The plain one has no plasma."""
+        return found.parameters | {"vp": found.parameters.get("vp", 0 * found.parameters["ve"])}
+
+
+class ExtendedTofts(Tofts):
+    extended = True
+
+
+class DualInput(Kinetics):
+    def exam(self, known: Exam | None, frames: int, shape: tuple[int, ...] | None) -> Exam:
+        exam = super().exam(known, frames, shape)
+        if exam.portal is None:
+            raise InputError(
+                "kinetics=dual_input needs the portal vein's curve: a column named portal, or "
+                "kinetics.portal as a CSV file or the file of a mask."
+            )
+        return exam
+
+    def solve(self, exam: Exam, curves: Tensor) -> Fit:
+        assert exam.time is not None
+        assert isinstance(exam.aif, Input) and isinstance(exam.portal, Input)
+        return fit_dual_input(exam.time, curves, exam.aif, exam.portal, self.rates, self.max_delay)
+
+    def predict(self, exam: Exam, parameters: dict[str, Tensor]) -> Tensor:
+        assert exam.time is not None
+        assert isinstance(exam.aif, Input) and isinstance(exam.portal, Input)
+        rates = {k: v for k, v in parameters.items() if k != "arterial_fraction"}
+        return dual_input(exam.time, exam.aif, exam.portal, **rates)

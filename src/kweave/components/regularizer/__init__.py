@@ -1,0 +1,1 @@
+"""The options of ``regularizer`` that need more than a grid."""

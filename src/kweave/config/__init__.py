@@ -1,0 +1,1 @@
+"""Finding config files, composing them with Hydra, and checking their keys."""

@@ -1,0 +1,122 @@
+"""The config files that are installed: which groups exist, and which options each has."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+
+from kweave.errors import InputError, suggest
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the folders inside the package; a checkout has them at its top.
+_HOME = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1]
+CONF, EXPERIMENTS = _HOME / "conf", _HOME / "experiments"
+
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
+#: The folders that the user named with ``--config-dir``.
+user_folders: list[Path] = []
+
+
+@dataclass(frozen=True)
+class Option:
+    """One YAML file of a config group."""
+
+    group: str
+    name: str
+    path: Path
+
+    @property
+    def text(self) -> str:
+        return read_text(self.path)
+
+    @property
+    def target(self) -> str | None:
+        """The ``module:attribute`` that the header line ``# @component`` names."""
+        match = re.search(r"^# @component (\S+)", self.text, re.MULTILINE)
+        return match[1] if match else None
+
+    @property
+    def summary(self) -> str:
+        """The comment at the top of the file."""
+        lines = re.match(r"(?:#.*\n)*", self.text)
+        comments = [line[1:].strip() for line in (lines[0] if lines else "").splitlines()]
+        return " ".join(line for line in comments if not line.startswith("@"))
+
+
+@cache
+def plugin_folders() -> tuple[Path, ...]:
+    """Return the ``conf`` folder of each package named in the entry point group."""
+    specs = (find_spec(point.module) for point in entry_points(group="kweave.plugins"))
+    return tuple(Path(spec.origin).parent / "conf" for spec in specs if spec and spec.origin)
+
+
+def folders() -> list[Path]:
+    """Return the config folders, in the order in which they are searched."""
+    return [*user_folders, CONF, *plugin_folders(), EXPERIMENTS]
+
+
+def groups() -> list[str]:
+    """Return the names of the config groups."""
+    names = {path.parent.name for folder in folders() for path in folder.glob("*/*.yaml")}
+    return sorted(names - {"hydra"})
+
+
+def options(group: str) -> dict[str, Option]:
+    """Return a group's options by name. Files that start with an underscore are only included."""
+    paths = (path for folder in reversed(folders()) for path in _files(folder / group))
+    return dict(sorted({path.stem: Option(group, path.stem, path) for path in paths}.items()))
+
+
+def option(group: str, name: str) -> Option:
+    """Return one option, or raise an error that names the nearest."""
+    known = options(group)
+    if name not in known:
+        raise InputError(
+            f"there is no {group}={name}.{suggest(name, known)}\nChoose from: {', '.join(known)}."
+        )
+    return known[name]
+
+
+def studies() -> dict[str, Option]:
+    """Return the sweeps that ``kweave -cn NAME`` runs."""
+    return {path.stem: Option("", path.stem, path) for path in _files(EXPERIMENTS)}
+
+
+def primary(name: str) -> Option:
+    """Return the file that ``-cn NAME`` names."""
+    file = name if name.endswith(".yaml") else f"{name}.yaml"
+    for folder in folders():
+        if (folder / file).is_file():
+            return Option("", name, folder / file)
+    if Path(name).suffix.lower() in (".yaml", ".yml") and Path(name).suffix != ".yaml":
+        raise InputError(f"Hydra reads only files that end in .yaml. Rename {name}.")
+    known = [*studies(), *(path.stem for folder in user_folders for path in _files(folder))]
+    raise InputError(
+        f"there is no study {name}.{suggest(name, known)}\nChoose from: {', '.join(known)}."
+    )
+
+
+def read_text(path: Path) -> str:
+    """Read a config file in the encoding that its first bytes mark, or else as UTF-8."""
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} of {path} is not UTF-8. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    return (path for path in sorted(folder.glob("*.yaml")) if not path.name.startswith("_"))

@@ -1,0 +1,120 @@
+"""Command-line overrides: making them safe for Hydra's grammar, and explaining its refusals."""
+
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import OverrideParseException
+
+from kweave.config import catalog
+from kweave.errors import InputError, suggest
+
+_PATH_KEY = re.compile(r"(^|[._+])(path|dir|folder)$")
+
+
+def quote_overrides(overrides: Sequence[str], sweep: bool = False) -> list[str]:
+    """Quote paths, so that any that the shell passes as one argument is taken as it stands."""
+    return [_quote_override(override, sweep) for override in overrides]
+
+
+def key_of(override: str) -> str:
+    """Return the key that an override sets, adds or deletes."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def absolute_paths(node: Any, base: Path, files: Collection[str] = (), key: str = "") -> Any:
+    """Return a config with its paths taken from `base`: those under a path's key, and `files`."""
+    if isinstance(node, Mapping):
+        return {k: absolute_paths(v, base, files, str(k)) for k, v in node.items()}
+    if isinstance(node, list):
+        return [absolute_paths(item, base, files, key) for item in node]
+    if isinstance(node, str) and node:
+        path = str(base / os.path.expanduser(node))  # noqa: PTH111, as Path's raises on "~text"
+        if _PATH_KEY.search(key) or {path, f"{path}.cfl"} & set(files):
+            return path
+    return node
+
+
+def flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each dotted key of a config, with its value."""
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def check_options(overrides: Sequence[str]) -> None:
+    """Refuse a choice that its group does not offer, before Hydra does so at length."""
+    groups = catalog.groups()
+    for override in overrides:
+        key, _, value = override.lstrip("+").partition("=")
+        if key in groups and re.fullmatch(r"[\w\[\], -]+", value):
+            for name in re.findall(r"[\w-]+", value):
+                exists = any((f / key / f"{name}.yaml").is_file() for f in catalog.folders())
+                if not exists and (key, name) != ("experiment", "null"):
+                    catalog.option(key, name)
+
+
+def unknown_key(key: str, config: Mapping[str, Any]) -> InputError:
+    """Explain that `key` is not in the config: a typo, or a key of an option not chosen."""
+    group, *path = key.split(".")
+    owners = [
+        name
+        for name, option in catalog.options(group).items()
+        if path and re.search(rf"^{re.escape(path[0])}:", option.text, re.MULTILINE)
+    ]
+    if owners and path[0] not in (config.get(group) or {}):
+        choices = " or ".join(f"{group}={name}" for name in owners)
+        return InputError(f"{key} is not a setting of the chosen {group}. It goes with {choices}.")
+    known = [*_keys(config), *catalog.groups()]
+    hint = suggest(key, known) or " `kweave --cfg job` lists the settings."
+    return InputError(f"{key} is not a setting.{hint}")
+
+
+def _keys(config: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in config.items():
+        yield prefix + key
+        if isinstance(value, Mapping):
+            yield from _keys(value, f"{prefix}{key}.")
+
+
+def _quote_override(override: str, sweep: bool) -> str:
+    key, equals, value = override.partition("=")
+    if not equals and not key.startswith("~"):
+        raise InputError(f"{override} is not of the form key=value. See `kweave --help`.")
+    exists = os.path.lexists(value)
+    if _PATH_KEY.search(key) and (exists or not re.match(r"null$|['\"]|.*\$\{", value)):
+        several = sweep and not exists and not key.startswith("hydra.")
+        return f"{key}={','.join(map(_literal, _split_paths(value) if several else [value]))}"
+    try:
+        parsed = OverridesParser.create().parse_overrides([override])[0]
+    except OverrideParseException:
+        if not re.fullmatch(r"[+~]*[\w./@-]+", key) or value.startswith(("[", "{")):
+            raise InputError(f"cannot read the override {override}. Write key=value.") from None
+        return f"{key}={_literal(value)}"
+    if parsed.is_sweep_override() and not sweep:
+        raise InputError(
+            f"{override} gives several values. Add -m to run each, or write a list: "
+            f"{key}=[{value}]."
+        )
+    return override
+
+
+def _split_paths(value: str) -> list[str]:
+    """Split at commas, except those inside the name of a file that exists."""
+    pieces, paths = value.split(","), []
+    while pieces:
+        ends = (n for n in range(len(pieces), 1, -1) if os.path.lexists(",".join(pieces[:n])))
+        end = next(ends, 1)
+        paths.append(",".join(pieces[:end]))
+        del pieces[:end]
+    return paths
+
+
+def _literal(text: str) -> str:
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\" * len(m[2]) + m[2], text) + "'"

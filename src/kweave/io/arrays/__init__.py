@@ -1,0 +1,1 @@
+"""Numeric arrays and images in the files of other programs."""

@@ -1,0 +1,1 @@
+"""Images and trajectories for other programs."""

@@ -1,0 +1,1 @@
+"""Scans as scanners and converters write them."""

@@ -1,0 +1,102 @@
+"""A scan in a file of any format, described in our terms and read a slice at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Sizes = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One frame of one slice.
+
+    Attributes
+    ----------
+    kspace
+        (coil, *grid), centred and zero where not sampled, or (coil, shot, readout).
+    trajectory
+        (shot, readout, column), if the file stores one: kx, ky and perhaps a third column.
+    partitions
+        Each shot's Cartesian step along kz, for a stack of stars or spirals.
+    calibration
+        (coil, *grid) lines of a separate reference scan, which serve only for coil maps.
+    """
+
+    kspace: np.ndarray
+    trajectory: np.ndarray | None = None
+    partitions: np.ndarray | None = None
+    calibration: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The image that a header asks for: the central `kept` pixels, interpolated to `shape`."""
+
+    kept: Sizes
+    shape: Sizes
+    #: The axis along the readout, counted from the end.
+    readout: int = -1
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a file holds.
+
+    Attributes
+    ----------
+    read
+        Takes the index of a slice, and that of a frame or None for all.
+    axes
+        The letters of the frames and samples in the file's order, as in a mask or trajectory.
+    samples
+        The shape of a frame's k-space, without the coils.
+    shape, fov
+        The grid that the samples encode and its lengths in metres, as far as the file tells.
+    thickness
+        The step from slice to slice, or the thickness of the only one, in metres.
+    oversampling
+        How many times the image's field of view a non-Cartesian readout covers.
+    noise
+        (coil, sample) values measured without excitation.
+    assumed
+        The keys of ``data`` that were left open, with the values that were taken for them.
+    """
+
+    format: str
+    read: Callable[[int, int | None], list[Frame]]
+    axes: str
+    coils: int
+    samples: Sizes
+    slices: int = 1
+    frames: int = 1
+    shape: Sizes | None = None
+    fov: tuple[float, ...] | None = None
+    crop: Crop | None = None
+    thickness: float | None = None
+    oversampling: float = 1.0
+    dwell: float | None = None
+    noise: np.ndarray | None = None
+    assumed: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def cartesian(self) -> bool:
+        return "r" not in self.axes
+
+
+def merged(frames: list[Frame]) -> Frame:
+    """Make one frame of several: join their shots, or average wherever they share a sample."""
+    if frames[0].trajectory is not None:
+        shots = {
+            name: np.concatenate([getattr(frame, name) for frame in frames])
+            for name in ("trajectory", "partitions")
+            if getattr(frames[0], name) is not None
+        }
+        return Frame(np.concatenate([frame.kspace for frame in frames], 1), **shots)
+    visits = np.sum([frame.kspace.any(0) for frame in frames], 0, np.float32).clip(1)
+    total = np.zeros_like(frames[0].kspace)
+    for frame in frames:
+        total += frame.kspace / visits
+    return Frame(total, calibration=frames[0].calibration)

@@ -1,0 +1,140 @@
+"""Opening a scan of any format as a recording."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from kweave.errors import InputError, dimensions
+from kweave.io.arrays import formats
+from kweave.io.arrays.axes import Samples, guess_axes, in_order, name_axes, off_centre
+from kweave.io.arrays.formats import choose_array, file_format, list_arrays, listing, matrices
+from kweave.io.arrays.stored import Stored
+from kweave.io.raw.recording import Frame, Recording
+
+_FASTMRI_TARGETS = ("reconstruction_rss", "reconstruction_esc")
+
+
+def open_scan(
+    path: Path,
+    key: str | None = None,
+    axes: str | None = None,
+    samples: Callable[[], Samples] | None = None,
+    taken: Collection[str | None] = (),
+) -> Recording:
+    """Describe a scan from its headers.
+
+    `samples` describes the trajectory, if the user gives one. Arrays in `taken` have another use.
+    """
+    known = file_format(path)
+    if known is formats.TWIX:
+        from kweave.io.raw.twix import read_twix
+
+        return _raw(partial(read_twix, located=samples is not None), path, key, axes)
+    if known is formats.HDF5:
+        from kweave.io.raw.mrd import raw_groups, read_ismrmrd
+
+        if (groups := raw_groups(path)) and (
+            key in (None, *groups) or key not in list_arrays(path)
+        ):
+            return _raw(partial(read_ismrmrd, groups=groups), path, key, axes)
+    arrays = list_arrays(path)
+    candidates = [name for name in matrices(arrays, "c") if name not in taken]
+    if key is None and arrays and not candidates:
+        raise _not_complex(path, arrays)
+    fastmri = known is formats.HDF5 and "kspace" in candidates and _is_fastmri(path, arrays)
+    name = choose_array(path, arrays, key, "data", ["kspace"] if fastmri else candidates)
+    stored, assumed = arrays[name], {"key": name} if key is None and len(arrays) > 1 else {}
+    if stored.dtype.kind != "c":
+        raise _not_complex(path, {name: stored})
+    fastmri = fastmri and name == "kspace" and samples is None
+    doubted = axes is None and not fastmri
+    if axes is None:
+        usual = ("lcyx" if len(stored.shape) == 4 else "lyx") if fastmri else None
+        axes = usual or guess_axes(
+            stored.shape, known is formats.BART, samples() if samples else None
+        )
+        assumed["axes"] = axes
+    recording = _of_array(path, name, stored, axes, doubted)
+    if assumed:
+        settings = " ".join(f"data.{setting}={value}" for setting, value in assumed.items())
+        recording.notes.append(
+            f"{path.name} holds {dimensions(stored.shape)}: assuming {settings}."
+        )
+    recording = replace(recording, format=known.name, assumed=assumed)
+    if fastmri and recording.axes == "yx":
+        from kweave.io.raw.mrd import with_fastmri_header
+
+        targets = (arrays[name].shape[-2:] for name in _FASTMRI_TARGETS if name in arrays)
+        return with_fastmri_header(path, recording, next(targets, ()))
+    return recording
+
+
+def _raw(
+    reader: Callable[[Path, str | None, bool], Recording],
+    path: Path,
+    key: str | None,
+    axes: str | None,
+) -> Recording:
+    if axes not in (None, "csr"):
+        raise InputError(
+            f"{path.name} says itself where each readout belongs: leave data.axes out, or set "
+            "data.axes=csr to take the readouts as the shots of a trajectory."
+        )
+    return reader(path, key, axes is not None)
+
+
+def _is_fastmri(path: Path, arrays: Mapping[str, Stored]) -> bool:
+    from kweave.io.arrays.hdf5 import open_hdf5
+
+    with open_hdf5(path) as file:
+        marked = any(name in file for name in ("ismrmrd_header", *_FASTMRI_TARGETS))
+    return len(arrays["kspace"].shape) in ((3, 4) if marked else (4,))
+
+
+def _not_complex(path: Path, arrays: Mapping[str, Stored]) -> InputError:
+    return InputError(
+        f"{path.name} holds no raw data, only real values or vectors: {listing(arrays)}.\n"
+        "k-space is complex. To simulate a scan of an image, use data=image."
+    )
+
+
+def _of_array(path: Path, name: str, stored: Stored, axes: str, doubted: bool) -> Recording:
+    places = name_axes(stored.shape, axes)
+    lengths = {axis: stored.shape[place] for axis, place in places.items()}
+    letters = "".join(axis for axis in "zyxsr" if axis in places)
+    cartesian = len(letters) > 1 and set(letters) <= set("zyx")
+    if not cartesian and letters not in ("zsr", "sr", "r"):
+        raise InputError(
+            f"data.axes={axes} needs two or three of z, y and x, or else s (shot) and r (readout), "
+            "each longer than 1."
+        )
+    samples = tuple(lengths.get(axis, 1) for axis in (letters if cartesian else "sr"))
+    partitions = lengths["z"] if letters == "zsr" else 1  # of a stack of stars or spirals
+    samples = (partitions * samples[0], *samples[1:])
+
+    def read(index: int, frame: int | None) -> list[Frame]:
+        picked = {axis: k for axis, k in (("l", index), ("t", frame)) if k is not None}
+        parts = {places[axis]: k for axis, k in picked.items() if axis in places}
+        rest = "".join(axis for axis in places if axis not in picked)
+        array = in_order(stored.load(path, name, parts).squeeze(), rest)[0]
+        array = array.swapaxes(-3, -2) if partitions > 1 else array  # each shot at every height
+        array = array.reshape(lengths.get("c", 1), -1, *samples)
+        if doubted and cartesian and off_centre(array, len(samples)):
+            raise InputError(
+                f"as data.axes={axes}, {path.name} does not look like centred Cartesian k-space: "
+                "its energy is not in the middle of every axis.\nSpokes and spirals need "
+                "sampling=trajectory, and separate slices the letter l. To go on, set data.axes."
+            )
+        return [Frame(array[:, k]) for k in range(array.shape[1])]
+
+    return Recording(
+        "array",
+        read,
+        "".join(axis for axis in places if axis not in ("lc" if cartesian else "lcz")),
+        coils=lengths.get("c", 1),
+        samples=samples,
+        slices=lengths.get("l", 1),
+        frames=lengths.get("t", 1),
+        shape=samples if cartesian else None,
+    )

@@ -1,0 +1,1 @@
+"""Fourier sampling: Cartesian, non-uniform, in frames, and under off-resonance."""

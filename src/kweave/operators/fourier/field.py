@@ -1,0 +1,152 @@
+"""Off-resonance, by time segmentation (Sutton et al. 2003; Fessler et al. 2005)."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from kweave.errors import InputError, dimensions
+from kweave.operators.base import Operator, SelfAdjoint
+from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.fourier.nufft import NUFFT
+from kweave.operators.linalg import as_complex
+
+_MOST_SEGMENTS = 200
+
+
+class OffResonance(Operator):
+    """Sampling while each pixel precesses: Σ x[r]·exp(−2πi·f[r]·t)·exp(−i ω·r) / √pixels.
+
+    The precession is interpolated between a few times τ, which makes the operator a short sum
+    Σ_l b_l(t)·F·exp(−2πi·f·τ_l) of plain transforms F.
+
+    Parameters
+    ----------
+    fourier
+        Any sampling whose last output axis is the readout.
+    frequencies
+        The field map f in Hz, of the spatial shape.
+    times
+        The time t of each sample of a readout, in seconds.
+    tolerance
+        The largest error of the interpolated exponential, at any pixel and time. It decides the
+        number of segments.
+    """
+
+    def __init__(
+        self, fourier: Operator, frequencies: Tensor, times: Tensor, tolerance: float = 1e-3
+    ) -> None:
+        super().__init__(fourier.in_shape, fourier.out_shape)
+        if frequencies.shape != self.in_shape[-frequencies.ndim :]:
+            raise InputError(
+                f"the field map is {dimensions(frequencies.shape)}, but the image is "
+                f"{dimensions(self.in_shape)}."
+            )
+        if times.shape != self.out_shape[-1:]:
+            raise InputError(f"there are {times.numel()} times for {self.out_shape[-1]} samples.")
+        if times.requires_grad:
+            raise InputError("the field-map operator gives no gradient with respect to the times.")
+        self.fourier, self.frequencies, self.tolerance = fourier, frequencies, tolerance
+        self.times = times.double().cpu()
+        low, high = map(float, frequencies.detach().aminmax())
+        self.knots, self._weights = segment(self.times, low, high, tolerance)
+        self._width = high - low
+        self._kept: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_complex(x)
+        return _total(b * self.fourier.forward(c * x) for b, c in self._segments(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = as_complex(y)
+        return _total(c.conj() * self.fourier.adjoint(b.conj() * y) for b, c in self._segments(y))
+
+    @property
+    def density(self) -> Tensor | None:
+        """The sampling's density weights, with which the adjoint is the conjugate-phase image."""
+        return getattr(self.fourier, "density", None)
+
+    @cached_property
+    def gram(self) -> Operator:
+        fourier = self.fourier
+        if (
+            not isinstance(fourier, NUFFT)
+            or fourier.trajectory.requires_grad
+            or self.frequencies.requires_grad
+        ):
+            return self.H @ self
+        # A′A depends on differences of frequencies. Their range is symmetric, so the weights are
+        # real and each segment is a Toeplitz product. An error here could make A′A indefinite.
+        tolerance = max(self.tolerance / 100, 1e-9)
+        knots, weights = segment(self.times, -self._width, self._width, tolerance)
+        spectra = [fourier.toeplitz(b.real.to(fourier.trajectory)).spectrum for b in weights]
+        return _Sum(
+            [
+                Convolution(self.in_shape, spectrum, self._precession(knot)[None])
+                for spectrum, knot in zip(spectra, knots.tolist(), strict=True)
+            ]
+        )
+
+    def _precession(self, time: float) -> Tensor:
+        return torch.exp(-2j * math.pi * time * self.frequencies.double())
+
+    def _segments(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return each segment's weights over the readout, and its precession over the image."""
+        if like.dtype not in self._kept or self.frequencies.requires_grad:
+            self._kept[like.dtype] = [
+                (b.to(like), self._precession(knot).to(like))
+                for b, knot in zip(self._weights, self.knots.tolist(), strict=True)
+            ]
+        return self._kept[like.dtype]
+
+
+def segment(times: Tensor, low: float, high: float, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Return the fewest times τ, and (segment, time) weights b, that meet the tolerance.
+
+    For every f from `low` to `high`, Σ_l b_l(t)·exp(−2πi·f·τ_l) stays that close to exp(−2πi·f·t).
+    The weights are fitted by least squares. The τ crowd toward the ends of the readout, which keeps
+    the weights small enough for single precision.
+    """
+    first, last = (float(t) for t in times.aminmax())
+    cycles = (high - low) * (last - first)
+    if cycles < _MOST_SEGMENTS:
+        span = _chebyshev(max(64, 8 * math.ceil(cycles)), 0.0)
+        rates = -2j * math.pi * ((high + low) / 2 + (high - low) / 2 * span)[:, None]
+        wanted = torch.exp(rates * times)
+        for count in range(int(cycles) + 1, _MOST_SEGMENTS):
+            knots = (first + last) / 2 + (last - first) / 2 * _crowded(count, cycles)
+            basis = torch.exp(rates * knots)
+            weights = torch.linalg.lstsq(basis, wanted, rcond=1e-14, driver="gelsd").solution
+            if (basis @ weights - wanted).abs().max() <= tolerance:
+                return knots, weights
+    raise InputError(
+        f"a field map from {low:.4g} to {high:.4g} Hz turns {cycles:.3g} cycles over the "
+        f"{1e3 * (last - first):.4g} ms readout, which takes over {_MOST_SEGMENTS} segments.\n"
+        "Check that the map is in Hz and sampling.dwell in seconds, or raise field.tolerance."
+    )
+
+
+def _chebyshev(count: int, inset: float) -> Tensor:
+    steps = torch.arange(count, dtype=torch.float64, device="cpu")
+    return -torch.cos(math.pi * (steps + inset) / (count - 1 + 2 * inset))
+
+
+def _crowded(count: int, cycles: float) -> Tensor:
+    """Return points within ±1: even at the Nyquist rate, and Chebyshev's when there are spare."""
+    stretch = max(min(1.2 * cycles / count, 0.999), 1e-3)
+    return torch.asin(stretch * _chebyshev(count, 0.5)) / math.asin(stretch)
+
+
+class _Sum(SelfAdjoint):
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        super().__init__(parts[0].in_shape)
+        self.parts = parts
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _total(part.forward(x) for part in self.parts)
+
+
+def _total(terms: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, terms)

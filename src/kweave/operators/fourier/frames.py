@@ -1,0 +1,98 @@
+"""Non-Cartesian sampling of a series, in which each shot sees one frame."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from kweave.errors import InputError
+from kweave.operators.base import Diagonal, Operator
+from kweave.operators.fourier.backends import BackendName
+from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.fourier.nufft import NUFFT
+from kweave.operators.linalg import as_complex
+
+
+class FramedNUFFT(Operator):
+    """Maps (*frames, *shape) to (shot, readout). The shots keep the order of their acquisition.
+
+    Parameters
+    ----------
+    shape, trajectory, tolerance, backend
+        As for `NUFFT`. The trajectory is (shot, readout, axis).
+    frames
+        The lengths of the leading axes, such as (state, time).
+    frame_of_shot
+        For each shot, an index into the flattened frames. A frame may have any number, or none.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        trajectory: Tensor,
+        frames: Sequence[int],
+        frame_of_shot: Tensor,
+        tolerance: float | None = None,
+        backend: BackendName = "auto",
+    ) -> None:
+        super().__init__((*frames, *shape), trajectory.shape[:-1])
+        self.shape, self.frames, count = tuple(shape), tuple(frames), math.prod(frames)
+        if trajectory.ndim != 3 or frame_of_shot.shape != trajectory.shape[:1]:
+            raise InputError("each shot of a (shot, readout, axis) trajectory needs one frame.")
+        if not 0 <= frame_of_shot.min() <= frame_of_shot.max() < count:
+            raise InputError(f"a shot's frame must lie between 0 and {count - 1}.")
+        self.trajectory, self.frame_of_shot = trajectory, frame_of_shot
+        self.tolerance, self.backend = tolerance, backend
+        #: The shots and the transform of each frame that has any.
+        self.parts: dict[int, tuple[Tensor, NUFFT]] = {}
+        for frame in frame_of_shot.unique().tolist():
+            shots = (frame_of_shot == frame).nonzero()[:, 0]
+            self.parts[frame] = shots, NUFFT(shape, trajectory[shots], tolerance, backend)
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch = x.shape[: x.ndim - len(self.in_shape)]
+        images = as_complex(x).reshape(math.prod(batch), -1, *self.shape)
+        samples = images.new_empty(len(images), *self.out_shape)
+        for frame, (shots, nufft) in self.parts.items():
+            samples[:, shots] = nufft.forward(images[:, frame])
+        return samples.reshape(*batch, *self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        samples = as_complex(y).reshape(-1, *self.out_shape)
+        images = samples.new_zeros(len(samples), math.prod(self.frames), *self.shape)
+        for frame, (shots, nufft) in self.parts.items():
+            images[:, frame] = nufft.adjoint(samples[:, shots])
+        return images.reshape(*y.shape[:-2], *self.in_shape)
+
+    @cached_property
+    def gram(self) -> Operator:
+        return self.toeplitz()
+
+    def sandwich(self, middle: Operator) -> Operator:
+        if isinstance(middle, Diagonal):
+            weights = middle.weights
+            if weights.ndim <= 2 and not weights.is_complex():
+                return self.toeplitz(weights)
+        return super().sandwich(middle)
+
+    def toeplitz(self, weights: Tensor | None = None) -> Convolution:
+        """Return A′WA, with a spectrum for each frame. The real `weights` broadcast to samples."""
+        weights = self.trajectory.new_ones(()) if weights is None else weights
+        spectra = None
+        for frame, (shots, nufft) in self.parts.items():
+            spectrum = nufft.toeplitz(weights.expand(self.out_shape)[shots]).spectrum
+            if spectra is None:
+                spectra = spectrum.new_zeros(math.prod(self.frames), *spectrum.shape)
+            spectra[frame] = spectrum
+        assert spectra is not None
+        return Convolution(self.shape, spectra.unflatten(0, self.frames))
+
+    @cached_property
+    def density(self) -> Tensor:
+        """Weights that even out the samples of each frame."""
+        weights = self.trajectory.new_empty(self.out_shape, dtype=torch.float32)
+        for shots, nufft in self.parts.values():
+            weights[shots] = nufft.density.to(weights)
+        return weights

@@ -1,0 +1,122 @@
+"""Measured or simulated k-space, with what a scanner would know about it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kweave.calibration.compression import mix_coils
+from kweave.io.geometry import Geometry, Lengths
+from kweave.io.raw.recording import Crop
+from kweave.kinetics import Exam
+from kweave.operators.grid import Grid
+from kweave.pipeline.timeline import Timeline
+from kweave.sampling.pattern import Pattern
+from kweave.sampling.views import Views
+
+
+@dataclass(frozen=True)
+class SliceIndex:
+    """Which of a file's `count` slices this is, and whether the others are reconstructed too."""
+
+    index: int = 0
+    count: int = 1
+    stacked: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMap:
+    """Off-resonance in Hz on the image's grid, and the error allowed in modelling it."""
+
+    frequencies: Tensor
+    tolerance: float = 1e-3
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """The input of a reconstruction. What only a simulation can know is in its `Truth`.
+
+    Attributes
+    ----------
+    kspace
+        (coil, *frames, *samples). Cartesian data fill the grid, with zeros where not sampled.
+    grid
+        The axes of the image.
+    maps, field
+        The (channel, *spatial) sensitivities and the field map, once they are known.
+    noise, calibration
+        (coil, sample) values without excitation, and the (coil, *grid) lines of a reference scan.
+    exam
+        What the scan tells of a contrast study.
+    crop
+        The part of the grid that the file's header asks for.
+    mixing, gain
+        Set by calibration: the (channel, coil) matrix that has whitened or compressed the data,
+        and the root sum of squares that given maps had before it.
+    """
+
+    kspace: Tensor
+    pattern: Pattern
+    grid: Grid
+    geometry: Geometry = Geometry()
+    timeline: Timeline | None = None
+    maps: Tensor | None = None
+    field: FieldMap | None = None
+    noise: Tensor | None = None
+    calibration: Tensor | None = None
+    exam: Exam | None = None
+    place: SliceIndex = SliceIndex()
+    crop: Crop | None = None
+    mixing: Tensor | None = None
+    gain: Tensor | None = None
+
+    @property
+    def fov(self) -> Lengths | None:
+        """The length of each spatial axis in metres, if known."""
+        return self.geometry.fov
+
+    @property
+    def shots(self) -> Timeline:
+        """The `timeline` of a trajectory, or an empty one."""
+        return self.timeline or Timeline.of(len(self.pattern.samples))
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether autograd follows the data, the trajectory or the maps."""
+        tensors = (self.kspace, self.pattern.samples, self.maps)
+        return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+    def select(self, shots: Tensor) -> "Acquisition":
+        """Reorder or hold out: by indices of a trajectory's shots, or by a mask on the grid."""
+        if self.pattern.mask is not None:
+            return replace(self, kspace=self.kspace * shots, pattern=self.pattern.within(shots))
+        kspace, pattern = self.kspace[..., shots, :], self.pattern.select(shots)
+        return replace(self, kspace=kspace, pattern=pattern, timeline=self.shots.select(shots))
+
+    def in_views(self) -> tuple["Acquisition", Views]:
+        """Return the acquisition with the shots of each view together, and those views."""
+        views, order = Views.of(self.pattern)
+        return self.select(order) if isinstance(order, Tensor) else self, views
+
+    def binned(self, state: np.ndarray, frame: np.ndarray, **lengths: int) -> "Acquisition":
+        """Give each view its state and frame, of which there are ``b`` and ``t``."""
+        ordered, views = self.in_views()
+        owners = torch.from_numpy(state * lengths.get("t", 1) + frame)
+        return replace(
+            ordered,
+            pattern=views.pattern(tuple(lengths.values()), owners).timed_as(self.pattern),
+            grid=Grid.of(views.shape, **lengths),
+            timeline=ordered.shots.by_view(state=state, frame=frame),
+        )
+
+    def mixed(self, matrix: Tensor) -> "Acquisition":
+        """Return the acquisition as the virtual coils of a (virtual, channel) matrix see it."""
+        mixed: dict[str, Any] = {
+            name: mix_coils(matrix, values)
+            for name in ("kspace", "maps", "noise", "calibration")
+            if (values := getattr(self, name)) is not None
+        }
+        total = matrix if self.mixing is None else matrix.to(self.mixing) @ self.mixing
+        return replace(self, mixing=total, **mixed)

@@ -1,0 +1,181 @@
+"""What a reconstruction returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kweave.io.geometry import Geometry
+from kweave.io.raw.recording import Crop
+from kweave.kinetics import Exam
+from kweave.operators.fourier.fft import fft, ifft, resize
+from kweave.operators.grid import Grid
+from kweave.pipeline.acquisition import SliceIndex
+from kweave.runs.result import csv_table
+
+# How the metrics of slices combine, by the end of their names. The others are averaged.
+_SUMS = ("iterations", "seconds", "_to_target", "_without_set_up")
+_WORST = ("_rank", "_segments", "_db", "_error")
+
+
+@dataclass(kw_only=True)
+class Findings:
+    """What the steps of a reconstruction or a fit report. A run saves them.
+
+    Attributes
+    ----------
+    arrays, files, metrics, info
+        As in `Result`. ``info["maps"]`` names the arrays that are parameter maps.
+    warnings
+        Reasons why the result may be wrong.
+    chosen
+        The config keys whose values were taken from the data.
+    truth_used
+        The parts of the `Truth` that the method was given.
+    """
+
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    chosen: dict[str, list[float]] = field(default_factory=dict)
+    truth_used: set[str] = field(default_factory=set)
+
+    def save(self, **arrays: Tensor | np.ndarray) -> None:
+        """Keep arrays, each of which becomes ``NAME.npy``."""
+        for name, array in arrays.items():
+            self.arrays[name] = array.numpy(force=True) if isinstance(array, Tensor) else array
+
+    def used(self, part: str) -> None:
+        """Record that the method was given this part of the truth, such as its coil maps."""
+        self.truth_used.add(part)
+
+
+@dataclass(kw_only=True)
+class Estimate(Findings):
+    """An image in the units of the data, with all that was found on the way.
+
+    Attributes
+    ----------
+    grid
+        The axes of `image` and of `reference`, which is there if a `Truth` was.
+    unknown
+        What the solver found, such as spline coefficients. It can `start` another solve.
+    history
+        A row for each iteration.
+    description
+        The size and the channels of the problem, in words.
+    """
+
+    image: Tensor
+    grid: Grid
+    geometry: Geometry = Geometry()
+    reference: Tensor | None = None
+    unknown: Tensor | None = None
+    exam: Exam | None = None
+    history: list[dict[str, float]] = field(default_factory=list)
+    place: SliceIndex = SliceIndex()
+    description: str = ""
+    interrupted: bool = False
+
+    def layout(self) -> dict[str, Any]:
+        """Return what a run's ``info`` says of the image's axes and size."""
+        thickness = {"thickness": self.geometry.thickness} if self.geometry.thickness else {}
+        return {"axes": self.grid.axes, "fov": self.geometry.fov, **thickness}
+
+    def cropped(self, crop: Crop | None) -> "Estimate":
+        """Return the estimate on the CPU, as the header of its scan asks for it."""
+        image, reference = (
+            None if values is None else _cropped(values.cpu(), crop)
+            for values in (self.image, self.reference)
+        )
+        assert image is not None
+        geometry = self.geometry.cropped(crop.kept, self.grid.spatial) if crop else self.geometry
+        grid = Grid(tuple(image.shape), self.grid.axes)
+        return replace(
+            self, image=image, reference=reference, grid=grid, geometry=geometry, unknown=None
+        )
+
+    @staticmethod
+    def stack(slices: Sequence["Estimate"]) -> "Estimate":
+        """Join the slices of a scan along z. One that is missing is zero.
+
+        Each further array gains a first axis of slices, and is named in ``info["per_slice"]``.
+        A sampling that all slices share is kept once. ``slices.csv`` has each slice's metrics.
+        """
+        first = slices[0]
+        if not first.place.stacked:
+            return first
+        count, places = first.place.count, [each.place.index for each in slices]
+
+        def joined(images: list[Any]) -> Tensor:
+            blank, found = torch.zeros_like(images[0]), dict(zip(places, images, strict=True))
+            return torch.stack([found.get(index, blank) for index in range(count)], -3)
+
+        image, references = joined([s.image for s in slices]), [s.reference for s in slices]
+        stack = Estimate(
+            image=image,
+            grid=Grid(tuple(image.shape), first.grid.axes[:-2] + "zyx"),
+            geometry=first.geometry.stacked(count, image.shape[-1]),
+            reference=None if any(r is None for r in references) else joined(references),
+            exam=first.exam,
+            description=first.description,
+            interrupted=slices[-1].interrupted,
+            info=first.info | {"slices": count, "per_slice": []},
+            files={
+                "slices.csv": csv_table([{"slice": s.place.index, **s.metrics} for s in slices])
+            },
+            metrics=_combined([each.metrics for each in slices]),
+            chosen={k: [v for s in slices for v in s.chosen.get(k, [])] for k in first.chosen},
+            truth_used=first.truth_used,
+        )
+        seconds = 0.0
+        for each in slices:
+            for row in each.history:
+                later = {"iteration": len(stack.history) + 1, "seconds": seconds + row["seconds"]}
+                stack.history.append(row | later | {"slice": each.place.index})
+            seconds += each.metrics["solve_seconds"]
+        for text in dict.fromkeys(text for each in slices for text in each.warnings):
+            own = [str(each.place.index) for each in slices if text in each.warnings]
+            stack.warnings.append(f"slice {', '.join(own)}: " * (len(own) < len(slices)) + text)
+        for name, array in first.arrays.items():
+            parts = {s.place.index: s.arrays[name] for s in slices if name in s.arrays}
+            if name.startswith("sampling_") and all(
+                np.array_equal(p, array) for p in parts.values()
+            ):
+                stack.arrays[name] = array
+            elif all(part.shape == array.shape for part in parts.values()):
+                stack.arrays[name] = np.stack(
+                    [parts.get(k, np.zeros_like(array)) for k in range(count)]
+                )
+                stack.info["per_slice"].append(name)
+            else:
+                stack.arrays |= {f"{name}_{index}": part for index, part in parts.items()}
+        return stack
+
+
+def _combined(slices: list[dict[str, float]]) -> dict[str, float]:
+    """Keep the metrics that every slice has: a target is reached once all have reached it."""
+    combined = {}
+    for name in slices[0]:
+        if all(name in metrics for metrics in slices):
+            rule: Any = sum if name.endswith(_SUMS) else max if name.endswith(_WORST) else fmean
+            combined[name] = (min if name == "converged" else rule)(m[name] for m in slices)
+    return combined
+
+
+def _cropped(image: Tensor, crop: Crop | None) -> Tensor:
+    """Interpolate by padding k-space with zeros, which keeps intensities, and then crop."""
+    if crop is None or crop.kept == crop.shape == image.shape[-len(crop.shape) :]:
+        return image
+    solved = image.shape[-len(crop.shape) :]
+    fine = [round(n * m / k) for n, m, k in zip(solved, crop.shape, crop.kept, strict=True)]
+    if (gain := math.prod(fine) / math.prod(solved)) > 1:
+        image = math.sqrt(gain) * ifft(resize(fft(image, len(fine)), fine), len(fine))
+    return resize(image, crop.shape)

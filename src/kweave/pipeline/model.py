@@ -1,0 +1,86 @@
+"""The forward model of a reconstruction, stage by stage."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from torch import Tensor
+
+from kweave.operators.base import Identity, Operator
+from kweave.operators.coils import Coils
+from kweave.operators.grid import Grid
+from kweave.pipeline.acquisition import Acquisition
+from kweave.sampling.sharing import Sharing
+from kweave.solvers.problem import Problem
+
+_Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Model:
+    """A = gating · fourier · coils · motion · basis · support, and the data that it explains.
+
+    Attributes
+    ----------
+    image_grid, grid
+        The axes of the image, and of the unknown that the solver and the regularizers see.
+    synthesis
+        The steps from the unknown to the image, innermost last.
+    guess
+        Makes a first value of the unknown from the data, if gridding will not do.
+    """
+
+    y: Tensor
+    image_grid: Grid
+    grid: Grid
+    fourier: Operator
+    gating: Operator | None = None
+    coils: Operator | None = None
+    motion: Operator | None = None
+    basis: Operator | None = None
+    support: Operator | None = None
+    synthesis: tuple[Operator, ...] = ()
+    guess: Callable[[Tensor], Tensor] | None = None
+
+    @classmethod
+    def of(cls, acquisition: Acquisition, fourier: Operator) -> "Model":
+        """Return the model of sampling and coils alone. Without maps, each channel is an image."""
+        grid, y, maps = acquisition.grid, acquisition.kspace, acquisition.maps
+        if maps is not None:
+            return cls(y, grid, grid, fourier, coils=Coils(maps, grid.shape))
+        if len(y) > 1:
+            grid = Grid((len(y), *grid.shape), "c" + grid.axes)
+        return cls(y.squeeze(0), grid, grid, fourier)
+
+    @property
+    def operator(self) -> Operator:
+        stages = (self.gating, self.fourier, self.coils, self.motion, self.basis, self.support)
+        present = [stage for stage in stages if stage is not None]
+        return reduce(operator.matmul, present) @ Identity(self.grid.shape)
+
+    @property
+    def sharing(self) -> Sharing | None:
+        """Data sharing, if the frames have different samples and each is an unknown."""
+        if not Sharing.serves(self.fourier) or self.grid != self.image_grid or self.support:
+            return None
+        return Sharing(self.fourier, self.coils.maps if isinstance(self.coils, Coils) else None)
+
+    def image(self, x: Tensor) -> Tensor:
+        return reduce(lambda value, step: step(value), reversed(self.synthesis), x)
+
+    def guess_through(self, before: _Map | None = None, after: _Map | None = None) -> _Map:
+        """Return the present guess, for a stage that changes the data or the unknown.
+
+        `before` turns the new data into these, and `after` this unknown into the new one.
+        """
+        guess = self.guess or self.sharing
+        if isinstance(guess, Sharing):
+            return replace(
+                guess, before=_chain(before, guess.before), after=_chain(guess.after, after)
+            )
+        return _chain(before, guess or (lambda y: Problem(self.operator, y).first_image), after)
+
+
+def _chain(*steps: _Map | None) -> _Map:
+    return lambda values: reduce(lambda value, step: step(value), filter(None, steps), values)

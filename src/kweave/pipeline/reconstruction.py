@@ -1,0 +1,262 @@
+"""The one way from an acquisition to an image."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kweave.clock import clock
+from kweave.config import catalog, registry
+from kweave.errors import InputError, dimensions
+from kweave.operators.base import Operator
+from kweave.operators.fourier.field import OffResonance
+from kweave.operators.grid import Grid
+from kweave.operators.linalg import norm, root_sum_of_squares
+from kweave.pipeline.acquisition import Acquisition, FieldMap
+from kweave.pipeline.encoding import Encoding
+from kweave.pipeline.estimate import Estimate, Findings
+from kweave.pipeline.model import Model
+from kweave.pipeline.truth import Truth
+from kweave.regularizers.term import Regularizer
+from kweave.sampling.pattern import Pattern
+from kweave.solvers.driver import Solution, solve
+from kweave.solvers.implicit import detached, differentiated
+from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import Solver
+from kweave.solvers.scaling import normalized
+from kweave.traits import has
+
+#: A component with its settings. It takes what it needs by name, as docs/architecture.md lists.
+Step = Callable[..., Any]
+#: Sees each row of the history, and the most iterations that there will be.
+Observer = Callable[[dict[str, float], int], None]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """A solver with its settings, its start, and when it stops.
+
+    A `direct` solver is exact after one step. An `implicit` one is given the gradient of the
+    minimizer of its quadratic cost, and autograd does not keep its iterations.
+    """
+
+    name: str
+    solver: Solver
+    max_iter: int = 1
+    tol: float = 0.0
+    from_guess: bool = True
+    direct: bool = False
+    implicit: bool = False
+
+
+#: Takes ``model``, ``strength`` and whatever a stage may take.
+Method = Callable[..., tuple[Problem, Iteration]]
+
+
+def fixed_method(iteration: Iteration, *regularizers: Callable[[Grid], Regularizer]) -> Method:
+    """Return a method that leaves nothing to be chosen."""
+
+    def method(model: Model, strength: float, **_: object) -> tuple[Problem, Iteration]:
+        built = (regularizer(model.grid) for regularizer in regularizers)
+        scaled = [replace(r, weight=strength * r.weight) for r in built]
+        return Problem(model.operator, model.y, scaled, model.guess), iteration
+
+    return method
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """Minimizes ½‖Ax − y‖² + strength·Σ weight·R(x) for any acquisition. See `kweave.configure`.
+
+    Attributes
+    ----------
+    method
+        Poses the problem of a model, and chooses its solver.
+    encoding
+        Makes the sampling operator of a pattern and a field map.
+    preparations, stages
+        Each returns a changed acquisition, or a changed model, or None.
+    registration, race
+        Give the motion between breathing states, and what measures each iterate.
+    normalize, monitor
+        Whether data and maps are scaled to 1, and whether the history has the cost and the error.
+    """
+
+    method: Method
+    encoding: Callable[[Pattern, FieldMap | None], Operator] = Encoding()
+    preparations: Sequence[Step] = ()
+    stages: Sequence[Step] = ()
+    registration: Step | None = None
+    race: Step | None = None
+    strength: float = 1.0
+    normalize: bool = True
+    monitor: bool = False
+
+    def __call__(
+        self,
+        acquisition: Acquisition,
+        *,
+        strength: float | None = None,
+        start: Tensor | None = None,
+        truth: Truth | None = None,
+        observe: Observer | None = None,
+    ) -> Estimate:
+        """Reconstruct. Autograd follows the data and the trajectory, or the solver refuses.
+
+        `start` is the `unknown` of an earlier estimate. A `truth` gives the estimate its reference.
+        """
+        findings = Findings()
+        acquisition, truth = self.prepare(acquisition, truth, findings)
+        reference = None if truth is None else truth.reference(acquisition)
+        gain = 1.0
+        if self.normalize and acquisition.maps is not None:
+            gain = float(root_sum_of_squares(acquisition.maps.detach()).max())
+            acquisition = replace(acquisition, maps=acquisition.maps / gain)
+        context: dict[str, Any] = {"acquisition": acquisition, "truth": truth, "findings": findings}
+        context |= {
+            "reconstruction": self,
+            "strength": self.strength if strength is None else strength,
+        }
+
+        started = clock()
+        model, problem, iteration = self._pose(context)
+        problem, scale = normalized(problem) if self.normalize else (problem, 1.0)
+        race = self.race and self.race(problem=problem, scale=scale, **context)
+        scale = scale / gain
+        target = reference / scale if reference is not None and self.monitor else None
+        set_up = clock() - started
+
+        @torch.no_grad()
+        def watch(x: Tensor, row: dict[str, float]) -> None:
+            if self.monitor:
+                row["cost"] = problem.cost(x)
+            if target is not None:
+                row["nrmse"] = norm(model.image(x) - target) / (norm(target) or 1.0)
+            if race is not None:
+                race(x, row)
+            if observe is not None:
+                observe(row, iteration.max_iter)
+
+        solution = _solve(
+            problem, iteration, None if start is None else start / scale, set_up, watch
+        )
+        _describe(findings, acquisition, problem, iteration, solution)
+        unknown, channels = scale * solution.x, len(acquisition.kspace)
+        size = dimensions(acquisition.grid.shape)
+        estimate = Estimate(
+            **vars(findings),
+            image=model.image(unknown),
+            grid=model.image_grid,
+            geometry=acquisition.geometry,
+            reference=reference,
+            unknown=unknown,
+            exam=(truth and truth.exam) or acquisition.exam,
+            history=solution.history,
+            place=acquisition.place,
+            description=f"{size}, {channels} coil{'s' * (channels > 1)}",
+            interrupted=solution.interrupted,
+        )
+        if truth is not None and truth.breathing is not None:
+            truth.breathing.assess(acquisition, estimate)
+        return estimate
+
+    def prepare(
+        self, acquisition: Acquisition, truth: Truth | None, findings: Findings
+    ) -> tuple[Acquisition, Truth | None]:
+        """Correct, sort and calibrate an acquisition. The truth follows it into its bins."""
+        for step in self.preparations:
+            grid = acquisition.grid
+            acquisition = (
+                step(acquisition=acquisition, truth=truth, findings=findings) or acquisition
+            )
+            if truth is not None and acquisition.grid != grid:
+                truth = truth.binned(acquisition)
+        return acquisition, truth
+
+    def plain(self, method: Method, *stages: Step) -> "Reconstruction":
+        """Return another reconstruction of acquisitions that this one has prepared."""
+        return Reconstruction(method, self.encoding, stages=stages)
+
+    def _pose(self, context: dict[str, Any]) -> tuple[Model, Problem, Iteration]:
+        """Start from sampling and coils, let each stage add itself, and choose the method."""
+        acquisition: Acquisition = context["acquisition"]
+        plain = model = Model.of(acquisition, self.encoding(acquisition.pattern, acquisition.field))
+        if isinstance(model.fourier, OffResonance):
+            context["findings"].metrics["field_segments"] = len(model.fourier.knots)
+        if self.registration is not None:  # found once, and only if something asks
+            context = context | {"registration": cache(partial(self.registration, **context))}
+        for stage in self.stages:
+            model = stage(model=model, **context) or model
+        model = replace(model, guess=model.sharing) if model is plain else model
+        problem, iteration = self.method(model=model, **context)
+        if acquisition.requires_grad and not has(iteration.solver, "differentiable"):
+            raise InputError(no_gradient(iteration.name))
+        return model, problem, iteration
+
+
+def no_gradient(solver: str) -> str:
+    """Say that autograd cannot follow a solver, and name those that it can."""
+    names = [
+        n for n in catalog.options("solver") if has(registry.factory("solver", n), "differentiable")
+    ]
+    return f"solver={solver} gives no gradient. Choose from: {', '.join(names)}."
+
+
+def _solve(
+    problem: Problem,
+    iteration: Iteration,
+    start: Tensor | None,
+    set_up: float,
+    watch: Callable[[Tensor, dict[str, float]], None],
+) -> Solution:
+    """Run the solver. Its times include the seconds of `set_up`, and those of the first image."""
+    started, solved = clock(), detached(problem) if iteration.implicit else problem
+
+    def observe(x: Tensor, row: dict[str, float]) -> None:
+        row["seconds"] += set_up
+        watch(x, row)
+
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not iteration.implicit):
+        if start is None:
+            start = solved.first_image if iteration.from_guess else solved.zeros()
+        elif start.shape != problem.shape:
+            raise InputError(
+                f"the start is {dimensions(start.shape)}, but the unknown is "
+                f"{dimensions(problem.shape)}."
+            )
+        set_up += clock() - started
+        stopping: dict[str, Any] = {"max_iter": iteration.max_iter, "tol": iteration.tol}
+        solution = solve(solved, iteration.solver, start, observe=observe, **stopping)
+    if iteration.implicit:
+        solution.x = differentiated(problem, solved, solution.x, **stopping)
+    return replace(solution, seconds=set_up + solution.seconds)
+
+
+def _describe(
+    findings: Findings,
+    acquisition: Acquisition,
+    problem: Problem,
+    iteration: Iteration,
+    solution: Solution,
+) -> None:
+    pattern = acquisition.pattern
+    findings.save(
+        **{f"sampling_{'trajectory' if pattern.mask is None else 'mask'}": pattern.samples}
+    )
+    findings.metrics |= {
+        "iterations": len(solution.history),
+        "converged": int(not solution.interrupted and (solution.converged or iteration.direct)),
+        "solve_seconds": solution.seconds,
+        "acceleration": pattern.acceleration,
+    }
+    for regularizer in problem.regularizers:
+        for name, value in regularizer.diagnostics(solution.x.detach()).items():
+            if isinstance(value, Tensor):
+                findings.save(**{name: value})
+            else:
+                findings.metrics[name] = value
+        for key, choice in regularizer.chosen().items():
+            findings.chosen[f"regularizer.{regularizer.name}.{key}"] = [choice]

@@ -1,0 +1,1 @@
+"""What a run stores: its result, its folder and its checkpoints."""

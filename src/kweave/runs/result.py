@@ -1,0 +1,168 @@
+"""What a run produced, in memory and as the files of its folder."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kweave.errors import InputError
+
+FORMAT = 1
+_RECORDED = ("status", "error", "command", "config", "versions", "inputs", "notes", "info")
+_HEADLINE = {
+    "nrmse": ".4f",
+    "psnr": ".2f",
+    "ssim": ".3f",
+    "iterations": "d",
+    "converged": "d",
+    "solve_seconds": ".2f",
+}
+
+
+@dataclass(repr=False)
+class Result:
+    """One run.
+
+    Attributes
+    ----------
+    config
+        The resolved config, with each ``auto`` decided.
+    inputs
+        The SHA-256 of each file that was read, by its absolute path.
+    info
+        Plain facts that the report needs, such as the image's ``axes`` and ``fov``.
+    arrays
+        Each is saved as ``NAME.npy``.
+    files
+        Any other content, by file name.
+    notes, warnings
+        What was assumed, and why the result may be wrong.
+    """
+
+    config: dict[str, Any]
+    command: str = ""
+    status: str = "running"
+    error: str | None = None
+    versions: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    info: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    folder: Path | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def image(self) -> np.ndarray:
+        """The reconstruction, in the units of the data."""
+        return self.arrays["image"]
+
+    @property
+    def reference(self) -> np.ndarray | None:
+        """The truth or the fully sampled image, if there is one."""
+        return self.arrays.get("reference")
+
+    def middle_slice(self) -> "Result":
+        """Return the middle one of separate slices as a result of its own, or else this result."""
+        if "per_slice" not in self.info:
+            return self
+        index, arrays = self.info["slices"] // 2, dict(self.arrays)
+        arrays |= {k: arrays[k][index] for k in self.info["per_slice"]}
+        arrays |= {k: arrays[k][..., index, :, :] for k in ("image", "reference") if k in arrays}
+        info = {k: v for k, v in self.info.items() if k not in ("slices", "per_slice")}
+        row = [*csv.DictReader(self.files["slices.csv"].decode().splitlines())]
+        own = {k: float(v) for r in row if r["slice"] == str(index) for k, v in r.items() if v}
+        info["axes"] = info["axes"].replace("z", "")
+        return replace(self, arrays=arrays, info=info, metrics=self.metrics | own)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        """Return a few lines: what ran, its main numbers, and where the files are."""
+        shown = [name for name in self.info.get("headline", _HEADLINE) if name in self.metrics]
+        numbers = (f"{name} {self.metrics[name]:{_HEADLINE.get(name, '.4g')}}" for name in shown)
+        lines = [f"{self.status}: {self.info.get('title', self.command)}", "   ".join(numbers)]
+        if self.folder is not None:
+            report = self.folder / "report.html"
+            lines.append(str(report if report.exists() else self.folder))
+        return "\n  ".join(filter(None, lines))
+
+    def record(self) -> bytes:
+        """Return the content of ``run.json``."""
+        contents = {
+            "warnings": self.warnings,
+            "arrays": list(self.arrays),
+            "files": list(self.files),
+        }
+        return _json({"format": FORMAT, **{k: getattr(self, k) for k in _RECORDED}, **contents})
+
+    def contents(self) -> Iterator[tuple[str, bytes | np.ndarray]]:
+        """Yield each file's name and content. ``run.json`` is last: it vouches for the rest."""
+        yield from ((f"{name}.npy", array) for name, array in self.arrays.items())
+        yield from self.files.items()
+        if self.history:
+            yield "history.csv", csv_table(self.history)
+        yield "metrics.json", _json({k: v for k, v in self.metrics.items() if math.isfinite(v)})
+        yield "run.json", self.record()
+
+    @classmethod
+    def load(cls, folder: Path) -> "Result":
+        """Read a folder. Arrays are mapped, and so cost nothing until they are used."""
+        record = read_record(folder)
+        result = cls(**{key: record[key] for key in _RECORDED}, folder=folder)
+        result.warnings = record.get("warnings", [])
+        if not (folder / "metrics.json").exists():
+            return result
+        try:
+            result.metrics = json.loads((folder / "metrics.json").read_bytes())
+            result.arrays = {
+                k: np.load(folder / f"{k}.npy", mmap_mode="c") for k in record["arrays"]
+            }
+            result.files = {name: (folder / name).read_bytes() for name in record["files"]}
+            if (folder / "history.csv").exists():
+                rows = csv.DictReader((folder / "history.csv").read_text("utf-8").splitlines())
+                result.history = [{k: float(v) for k, v in row.items() if v} for row in rows]
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(f"the run in {folder} is damaged: {error}") from error
+        return result
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """Return a folder's ``run.json``, if this release can read it."""
+    try:
+        record = json.loads((folder / "run.json").read_bytes())
+        newer = record["format"] > FORMAT
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} is not a run's folder: it has no run.json.") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder / 'run.json'} is damaged: {error}") from error
+    if newer:
+        raise InputError(
+            f"{folder} has format {record['format']}, but this release reads up to {FORMAT}: "
+            "upgrade kweave."
+        )
+    if missing := {*_RECORDED, "arrays", "files"} - record.keys():
+        raise InputError(f"{folder / 'run.json'} is damaged: it lacks {min(missing)}.")
+    return dict(record)
+
+
+def csv_table(rows: Sequence[Mapping[str, float]]) -> bytes:
+    """Return rows of numbers as CSV, with a column for each name that any has."""
+    text, columns = io.StringIO(), dict.fromkeys(column for row in rows for column in row)
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def _json(values: dict[str, Any]) -> bytes:
+    return (json.dumps(values, indent=2, default=str) + "\n").encode()

@@ -1,1 +1,0 @@
-"""``task=design``, and the samplings that follow a target density."""

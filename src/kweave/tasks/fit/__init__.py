@@ -1,1 +1,0 @@
-"""``task=fit``, and the fit that follows a dynamic reconstruction."""

@@ -1,0 +1,30 @@
+"""Properties that a component declares, so that no code has to know its name."""
+
+from collections.abc import Callable
+from typing import Literal, TypeVar
+
+#: - ``cartesian``: a sampling whose points lie on the grid.
+#: - ``differentiable``: a solver whose iterations autograd can follow.
+#: - ``frugal``: a solver that holds about half the arrays of the default one.
+#: - ``low_rank``: a solver for the LORAKS penalties.
+#: - ``subjects``, ``images``, ``atlas``, ``scans``: data that can train. They draw a new subject
+#:   for each seed, or read images, tissue labels or raw scans from files.
+Trait = Literal[
+    "cartesian", "differentiable", "frugal", "low_rank", "subjects", "images", "atlas", "scans"
+]
+_F = TypeVar("_F", bound=Callable[..., object])
+
+
+def declares(*traits: Trait) -> Callable[[_F], _F]:
+    """Give a function these properties."""
+
+    def declare(function: _F) -> _F:
+        function.__dict__["traits"] = traits
+        return function
+
+    return declare
+
+
+def has(function: object, trait: Trait) -> bool:
+    """Tell whether a function, or a ``partial`` of it, has declared a property."""
+    return trait in getattr(getattr(function, "func", function), "traits", ())

@@ -39,7 +39,7 @@ def clarabel(curve, hardware):
         euclidean = hardware.norm == "euclidean"
         within += [cp.SOC(np.full(vectors.shape[0], limit), vectors, axis=1)] * euclidean
         within += [vectors <= limit, vectors >= -limit] * (not euclidean)
-    problem, times = cp.ProjectionProblem(cp.Minimize(cp.sum_squares(change)), within), []
+    problem, times = cp.Problem(cp.Minimize(cp.sum_squares(change)), within), []
     for _ in range(3):
         problem.solve(cp.CLARABEL, tol_gap_rel=1e-6, tol_feas=1e-6, warm_start=False)
         times.append(problem.solver_stats.solve_time)

@@ -196,6 +196,7 @@ def config_of(run, files):
     sampling |= {"shots": 40} if "shots" in sampling else {}
     sampling |= {"acceleration": None} if run["sampling"] == "tsp" else {}
     sampling |= {"fraction": 0.8} if "fraction" in sampling else {}
+    config["data"] |= {"axes": "cyx"} if run["data"] == "kspace" else {}
     config["solver"]["max_iter"] = 2
     if run["gating"] == "soft" and run["binning"] != "breathing":  # a position for each readout
         frames = (6,) * (run["lesion"] != "none" and run["sampling"] != "stars")

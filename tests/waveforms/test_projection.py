@@ -38,9 +38,7 @@ def conic(curve, hardware, extra=lambda k: []):
         cp.norm(steps, order, axis=1) <= 42.576e3 * hardware.gmax * hardware.dt,
         cp.norm(bends, order, axis=1) <= 42.576e6 * hardware.smax * hardware.dt**2,
     ]
-    cp.ProjectionProblem(cp.Minimize(cp.sum_squares(k - curve)), limits + extra(k)).solve(
-        cp.CLARABEL
-    )
+    cp.Problem(cp.Minimize(cp.sum_squares(k - curve)), limits + extra(k)).solve(cp.CLARABEL)
     return k.value
 
 

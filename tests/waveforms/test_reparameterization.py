@@ -59,7 +59,7 @@ def test_a_rosette_takes_the_time_that_a_convex_solver_finds(norm, order):
     speed = cp.hstack([0, cp.sqrt(squared[1:-1]), 0])
     time = 2 * width * cp.sum(cp.inv_pos(speed[1:] + speed[:-1]))
     ends = [squared[0] == 0, squared[-1] == 0]
-    least = cp.ProjectionProblem(cp.Minimize(time), limits + ends).solve(cp.CLARABEL)
+    least = cp.Problem(cp.Minimize(time), limits + ends).solve(cp.CLARABEL)
     shots = reparameterize([rosette(nodes)], Hardware(norm=norm))
     assert 1e3 * duration(shots) == pytest.approx(least, rel=0.01)
 

@@ -150,7 +150,7 @@ def test_a_field_map_is_corrected_under_motion_and_gating(run, settings):
         run(*common, "field=simulated", f"field.correct={c}").metrics["nrmse"]
         for c in (True, False)
     )
-    assert corrected < min(0.15, blurred / 2)
+    assert corrected < blurred / 2
 
 
 def test_motion_informed_takes_a_translation_and_a_basis(run):

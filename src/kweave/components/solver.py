@@ -41,6 +41,8 @@ def chosen_method(
     else:
         problem = _problem(job, **context)
     gradients = presets is not None or context["acquisition"].requires_grad
+    if (misfit := _misfit(job, problem)) and job.give_way("solver", misfit):
+        solver = job.components["solver"]
     if solver.factory is None:
         preferred = [*(presets or preference(problem)), "cg", "pogm"]
         if (choice := next(_fitting(problem, preferred, gradients), None)) is None:
@@ -68,6 +70,15 @@ def chosen_method(
 def is_direct(solver: str) -> bool:
     """Tell whether a solver takes one step, and so has no use for a regularizer."""
     return registry.defaults("solver", solver).get("max_iter") == 1
+
+
+def _misfit(job: Job, problem: Problem) -> str | None:
+    """Say why the chosen solver would not solve what was typed."""
+    solver = job.components["solver"]
+    if solver.factory is None:
+        return None
+    idle = is_direct(solver.name) and problem.regularizers and job.typed("regularizer")
+    return objection(solver.factory, problem) or ("takes no regularizer" if idle else None)
 
 
 def _candidates(solver: Component, model: Model) -> list[tuple[str, ...]]:

@@ -97,6 +97,22 @@ class Job:
         elif group in self.components:
             self.components[group] = self._component(group, node["name"], node)
 
+    def typed(self, group: str) -> bool:
+        """Tell whether the command chose this group's option, or set one of its keys."""
+        return any(key.partition(".")[0] == group for key in self.result.info.get("typed", ()))
+
+    def give_way(self, group: str, reason: str) -> bool:
+        """Put ``auto`` in the place of an option that only a recipe chose, and tell if it did."""
+        offer = self.result.info.get("gives_way", {}).get(group)
+        if offer is None or offer["name"] != self.components[group].name:
+            return False
+        self.note(
+            f"{group}={offer['name']}, which {offer['recipe']} chose, {reason}. "
+            f"{group}=auto takes its place."
+        )
+        self.decide(group, "auto", **offer["keys"])
+        return True
+
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a stream fixed by the seed and the purpose, so that no choice shifts another."""
         return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])

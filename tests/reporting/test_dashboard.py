@@ -2,7 +2,6 @@ import base64
 import csv
 import io
 import itertools
-import os
 import shutil
 import statistics
 
@@ -42,28 +41,13 @@ def folder(tmp_path_factory):
             history=[{"iteration": k, "seconds": k / 9, "cost": 1 / k**2} for k in range(1, 30)],
             arrays={"image": np.full((5, 7), 0.5j if n == 0 else 1)},
             info={"axes": "yx"},
+            warnings=[TEXT] * (n == 7),
         )
     history = [{"step": 1, "loss": 2.0}, {"step": 2, "loss": np.inf}, {"step": 3, "test": 1.0}]
     save(folder / "18", {"solver": {"name": "b"}}, metrics={"duration": -2}, history=history)
     save(folder / "19", {"solver": {"name": TEXT}}, status="failed", error=TEXT, command=TEXT)
     assert main(["report", str(folder)]) == 0
     return folder
-
-
-@pytest.fixture(scope="module")
-def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("needs chromium and chromedriver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = ["gpu", "quic", "background-networking", "component-update", "sync"]
-    for flag in ["headless", "no-first-run", *(f"disable-{flag}" for flag in flags)]:
-        options.add_argument(f"--{flag}")
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
 
 
 @pytest.fixture
@@ -111,7 +95,19 @@ def test_curves_of_any_task_are_laid_over_each_other(page, browser):
     assert page("#curves svg", "node.getAttribute('aria-label')") == ["loss against iteration"]
 
 
+def test_each_method_is_shown_at_its_best_in_its_one_colour(page):
+    assert page("#curves .legend span") == ["a", "b"]
+    assert page("#curves .series > title")[:2] == [f"solver={s} strength=1 seed=0" for s in "ab"]
+    colours = page("#curves .legend i", "node.style.borderTopColor")
+    assert page("#trends .legend i", "node.style.borderTopColor") == 2 * colours
+
+
+def test_warnings_show(page):
+    assert page("#runs .warning") == [f"Warning: {TEXT}"]
+
+
 def test_images_share_one_grey_scale(page):
+    page("#every-image", "node.click()")
     sources = page("#images img", "node.src.split(',')[1]")[:2]
     half, full = (np.asarray(Image.open(io.BytesIO(base64.b64decode(s)))) for s in sources)
     assert (half.shape, half.max(), full.min()) == ((5, 7), 128, 255)

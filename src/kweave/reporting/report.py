@@ -13,8 +13,12 @@ from matplotlib.figure import Figure
 from kweave.io.atomic import write_atomically
 from kweave.reporting import panels as panel_package
 from kweave.reporting.figures import Panel, png
+from kweave.reporting.references import references
+from kweave.reporting.viewer import layers
 from kweave.runs.result import Result
 
+# The pixels of the viewer, which keep the file fit to mail.
+_PIXELS = 6_000_000
 TEMPLATES = Environment(
     loader=PackageLoader("kweave.reporting"),
     autoescape=True,
@@ -46,7 +50,11 @@ def write_report(result: Result, folder: Path) -> Path:
         sections.append({"panel": panel, "source": source})
     config = yaml.safe_dump(result.config, sort_keys=False, allow_unicode=True)
     page = TEMPLATES.get_template("report.html").render(
-        result=result, sections=sections, config=config
+        result=result,
+        sections=sections,
+        config=config,
+        references=references(result.config),
+        layers=layers(result, _PIXELS),
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

@@ -1,12 +1,11 @@
 """``index.html``: one file that holds its data, pictures and script, and needs no network."""
 
-import base64
-import io
 import math
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -19,11 +18,15 @@ from kweave.io.atomic import write_atomically
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import STEPS, Row, columns, write_table
 from kweave.reporting.figures import planes, white_level
+from kweave.reporting.methods import REPEATS, higher_is_better
 from kweave.reporting.report import TEMPLATES
+from kweave.reporting.viewer import Layer, data_url, image_layer
 from kweave.runs.result import Result
 
 #: The pixels and the points of curves that all runs share, which keep the file fit to mail.
 _PIXELS, _POINTS = 8_000_000, 40_000
+# The runs whose slices, frames and phase the viewer has. Of the others it has one plane.
+_WHOLE = 24
 
 
 def write_dashboard(rows: Sequence[Row], folder: Path, study: Study) -> Path:
@@ -38,12 +41,15 @@ def write_dashboard(rows: Sequence[Row], folder: Path, study: Study) -> Path:
             with suppress(InputError):
                 result = Result.load(row.folder)
                 run["curves"] = _curves(result.history, max(40, _POINTS // len(rows)))
+                run["warnings"] = result.warnings
                 gallery.add(run, result)
         runs.append(run)
     keys = columns(row.varied for row in rows)
     present = columns(row.metrics for row in rows)
     metrics = [m for m in columns([*(row.headline for row in rows), present]) if m in present]
     data = {"keys": keys, "metrics": metrics, "runs": runs, "pictures": gallery.finish()}
+    data |= {"repeats": REPEATS, "higher": list(filter(higher_is_better, metrics))}
+    data["layers"] = _layers(rows, runs, metrics[0] if metrics else "")
     page = TEMPLATES.get_template("dashboard.html").render(
         study=study,
         rows=rows,
@@ -53,6 +59,24 @@ def write_dashboard(rows: Sequence[Row], folder: Path, study: Study) -> Path:
     )
     write_atomically(folder / "index.html", page.encode(errors="backslashreplace"))
     return folder / "index.html"
+
+
+def _layers(rows: Sequence[Row], runs: list[dict[str, Any]], metric: str) -> list[Layer]:
+    """Give the best runs of each method all their planes, and tell each run which are its own."""
+    sign, methods = -1 if higher_is_better(metric) else 1, defaultdict(list)
+    shown = [(row, run) for row, run in zip(rows, runs, strict=True) if "image" in run]
+    for row, run in sorted(shown, key=lambda pair: sign * pair[0].metrics.get(metric, 0)):
+        names = (v for k, v in row.varied.items() if isinstance(v, str) and k not in REPEATS)
+        methods[tuple(names)].append((row, run))
+    ranked = [pair for rank in zip_longest(*methods.values()) for pair in rank if pair][:_WHOLE]
+    found: dict[str, Layer] = {}
+    for row, run in ranked:
+        result, run["whole"] = Result.load(row.folder), {}
+        for name in {"image", "reference"} & run.keys():
+            if layer := image_layer(result, name, _PIXELS / 2 / len(ranked)):
+                found.setdefault(key := f"{layer['high']}{layer['sheet']}", layer)
+                run["whole"][name] = list(found).index(key)
+    return list(found.values())
 
 
 def _link(report: Path, folder: Path) -> str | None:
@@ -101,6 +125,9 @@ class _Gallery:
         if "image" in views:
             white = white_level([next(iter(views.values()))])
             small = {name: self._shrink(view / white) for name, view in views.items()}
+            fov = result.info.get("fov") if "z" not in axes else None
+            run["size"] = small["image"].shape
+            run["aspect"] = fov[-1] / fov[-2] if fov else run["size"][1] / run["size"][0]
             self._entries.append((run, small, white))
 
     def finish(self) -> list[str]:
@@ -110,18 +137,16 @@ class _Gallery:
         for run, views, white in self._entries:
             # A scan in other units would be all black or all white.
             run["apart"] = not 0.1 < white / shared < 10
-            gain = 1 if run["apart"] else white / shared
+            run["white"] = white if run["apart"] else shared
+            gain = white / run["white"]
             for name, view in views.items():
-                run[name] = sources.setdefault(_source(view * gain), len(sources))
+                run[name] = sources.setdefault(
+                    data_url(np.round(255 * (view * gain).clip(0, 1)).astype(np.uint8)),
+                    len(sources),
+                )
         return list(sources)
 
     def _shrink(self, view: np.ndarray) -> np.ndarray:
         picture = Image.fromarray(view.clip(0, 10).astype(np.float32))
         picture.thumbnail((self._side, self._side), Image.Resampling.BOX)
         return np.asarray(picture, np.float16)
-
-
-def _source(view: np.ndarray) -> str:
-    buffer = io.BytesIO()
-    Image.fromarray(np.round(255 * view.clip(0, 1)).astype(np.uint8)).save(buffer, "png")
-    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,7 +1,7 @@
 // The table decides which runs are in view, and in what order. The other sections follow it.
 
 const $ = selector => document.querySelector(selector);
-const {keys, metrics, runs, pictures} = JSON.parse($("#data").textContent);
+const {keys, metrics, runs, pictures, layers, repeats, higher} = JSON.parse($("#data").textContent);
 const FEW = COLOURS.length;
 const collator = new Intl.Collator("en", {numeric: true});
 const distinct = values => [...new Set(values)];
@@ -10,6 +10,20 @@ const compare = (a, b) => numeric([a, b]) ? a - b : collator.compare(a, b);
 const present = values => distinct(values).filter(value => value !== undefined);
 const describe = (run, names) =>
   names.filter(key => key in run.varied).map(key => `${key}=${format(run.varied[key])}`).join(" ");
+
+// A method is a setting of the keys that name options. It has one colour on the whole page.
+const changes = (key, among) => present(among.map(run => run.varied[key])).length > 1;
+const methodKeys = keys.filter(key => !repeats.includes(key) && changes(key, runs)
+  && !runs.some(run => typeof run.varied[key] === "number"));
+const brief = (run, names) => names.filter(key => key in run.varied).map(key => {
+  const value = run.varied[key], named = methodKeys.includes(key) && !/^(true|false|null|none|auto|file)$/.test(value);
+  if (!named) return `${key.split(".").pop()} ${String(format(value)).split("/").pop()}`;
+  return value.replace(/^\[|\]$/g, "").replaceAll(",", "+").replace(/^_/, "");
+}).join(", ");
+const methodOf = run => brief(run, methodKeys);
+const methods = distinct(runs.map(methodOf));
+const colourOf = run => COLOURS[methods.indexOf(methodOf(run)) % FEW];
+const show = viewer($("#viewer"));
 
 const columns = [
   ["job", run => run.name],
@@ -61,7 +75,18 @@ function sort(heading, read) {
 
 function chosen(candidates, every) {
   const ticked = candidates.filter(run => run.box.checked);
-  return every ? candidates : ticked.length ? ticked : candidates.slice(0, FEW);
+  if (every || ticked.length) return every ? candidates : ticked;
+  // With one method, the settings themselves are what is compared.
+  const settings = some => groups(some, run => describe(run, keys.filter(key => !repeats.includes(key))));
+  const best = methods.length > 1 ? groups(candidates, methodOf).map(same => bestOf(settings(same))) : settings(candidates);
+  return best.map(same => same[0]).slice(0, FEW);
+}
+
+// Returns the group of runs with the best mean of the chosen metric.
+function bestOf(sets) {
+  const metric = $("#metric").value, sign = higher.includes(metric) ? -1 : 1;
+  const score = set => set.reduce((sum, run) => sum + sign * run.metrics[metric], 0) / set.length;
+  return sets.reduce((best, set) => score(set) < score(best) || isNaN(score(best)) && !isNaN(score(set)) ? set : best);
 }
 
 function meanAndSpread(values) {
@@ -77,29 +102,34 @@ function trend(scored, key, parameters, metric) {
   const settings = distinct(scored.map(run => run.varied[key]));
   const numbers = numeric(settings);
   if (numbers) settings.sort(compare);
-  const lines = groups(scored, run => JSON.stringify(others.map(other => run.varied[other])));
-  const few = other => distinct(scored.map(run => run.varied[other])).length <= FEW;
-  const coloured = lines.length <= FEW ? others : others.filter(few).slice(0, 1);
-  const names = distinct(lines.map(line => describe(line[0], coloured)));
+  // Along a key that names methods, each point has its method's colour.
+  const across = methodKeys.includes(key), byMethod = methods.length > 1;
+  const lines = groups(scored, run => JSON.stringify([across && methodOf(run), ...others.map(other => run.varied[other])]));
+  const bestPoint = line => bestOf(groups(line, run => run.varied[key]));
+  const best = groups(lines, line => methodOf(line[0])).map(same => bestOf(same.map(bestPoint))[0]);
+  const nameOf = run => byMethod ? methodOf(run) : brief(run, others);
+  const names = distinct(scored.map(nameOf));
+  const colour = run => byMethod ? colourOf(run) : COLOURS[names.indexOf(nameOf(run)) % FEW];
   const series = lines.map(line => {
-    const shade = names.indexOf(describe(line[0], coloured));
-    const aside = (shade - (names.length - 1) / 2) * Math.min(0.12, 0.6 / names.length);
-    const points = groups(line, run => run.varied[key]).map(repeats => {
-      const [y, spread] = meanAndSpread(repeats.map(run => run.metrics[metric]));
-      const value = repeats[0].varied[key];
-      const more = repeats.length > 1 ? ` ± ${format(spread, 2)} (${repeats.length} runs)` : "";
-      const text = `${describe(repeats[0], parameters)}: ${format(y)}${more}`;
+    const rivals = distinct(scored.filter(run => !across || run.varied[key] === line[0].varied[key]).map(nameOf));
+    const aside = (rivals.indexOf(nameOf(line[0])) - (rivals.length - 1) / 2) * Math.min(0.12, 0.6 / rivals.length);
+    const points = groups(line, run => run.varied[key]).map(same => {
+      const [y, spread] = meanAndSpread(same.map(run => run.metrics[metric]));
+      const value = same[0].varied[key];
+      const more = same.length > 1 ? ` ± ${format(spread, 2)} (${same.length} runs)` : "";
+      const text = `${describe(same[0], parameters)}: ${format(y)}${more}`;
       return {x: numbers ? value : settings.indexOf(value) + aside, y, spread, text};
     });
     points.sort((a, b) => a.x - b.x);
-    return {name: describe(line[0], others), colour: COLOURS[shade % FEW], line: numbers, dots: true, points};
+    const faint = byMethod && !line.some(run => best.includes(run));
+    return {name: describe(line[0], others), colour: colour(line[0]), faint, line: numbers, dots: true, points};
   });
   const log = numbers && looksGeometric(settings);
   const marked = settings.length <= 8 && (log || settings.every(Number.isInteger));
   const xAxis = numbers ? {title: key, log, ticks: marked && settings.every(v => format(v, 7).length < 8) ? settings : null}
                         : {title: key, names: settings.map(value => format(value))};
   const yAxis = {title: metric, log: spansDecades(scored.map(run => run.metrics[metric]))};
-  const entries = coloured.length ? names.map((name, n) => [name, COLOURS[n % FEW]]) : [];
+  const entries = names.length > 1 && names.length <= FEW ? groups(scored, nameOf).map(([run]) => [nameOf(run), colour(run)]) : [];
   return html("div", {}, chart(series, xAxis, yAxis), html("div", {class: "legend"}, ...legend(entries)));
 }
 
@@ -107,9 +137,12 @@ function drawTrends() {
   const metric = $("#metric").value;
   const scored = visible.filter(run => run.status === "finished" && metric in run.metrics);
   const changing = keys.filter(key => distinct(scored.map(run => run.varied[key])).length > 1);
-  const parameters = changing.length > 1 ? changing.filter(key => key !== "seed") : changing;
+  const parameters = changing.length > 1 ? changing.filter(key => !repeats.includes(key)) : changing;
   $("#trends .charts").replaceChildren(...parameters.map(key => trend(scored, key, parameters, metric)));
 }
+
+// Names a run by what sets it apart from the others that are shown.
+const shortName = (run, among) => brief(run, keys.filter(key => changes(key, among) || methodKeys.includes(key))) || run.title;
 
 function drawCurves() {
   const name = $("#curve").value, excess = $("#excess").checked;
@@ -120,18 +153,21 @@ function drawCurves() {
   const lowest = new Map(groups(runs.filter(run => name in run.curves), problem).map(same =>
     [problem(same[0]), excess ? extent(same.flatMap(run => run.curves[name].value))[0] : 0]));
   const log = excess || spansDecades(values.filter(value => value !== 0));
+  const style = (run, n) => methods.length < 2 ? [COLOURS[n % FEW]]
+    : [colourOf(run), Object.keys(DASHES)[shown.slice(0, n).filter(other => methodOf(other) === methodOf(run)).length % 3]];
   const charts = [["step", "iteration"], ["seconds", "seconds"]].flatMap(([axis, title]) => {
     const series = shown.map((run, n) => {
       const curve = run.curves[name], floor = lowest.get(problem(run));
       const points = curve.value.map((value, k) => ({x: curve[axis][k], y: value - floor}))
         .filter(point => point.x !== null && (!log || point.y > 0));
-      return {name: run.title, colour: COLOURS[n % FEW], line: true, dots: points.length < 2, points};
+      const [colour, dashes] = style(run, n);
+      return {name: run.title, colour, dashes, line: true, dots: points.length < 2, points};
     });
     const yAxis = {title: excess ? `${name} − lowest` : name, log};
     return series.some(one => one.points.length) ? [chart(series, {title}, yAxis)] : [];
   });
   $("#curves .charts").replaceChildren(...charts);
-  const entries = shown.length <= FEW ? shown.map((run, n) => [run.title, COLOURS[n]]) : [];
+  const entries = shown.length <= FEW ? shown.map((run, n) => [shortName(run, shown), ...style(run, n)]) : [];
   $("#curves .legend").replaceChildren(...legend(entries));
 }
 
@@ -146,12 +182,21 @@ function drawImages() {
     const {reference} = same[0], known = reference !== undefined, errors = $("#errors").checked;
     return [...known ? [tile([reference], "reference")] : [], ...same.map(run => tile(
       errors && known ? [reference, run.image] : [run.image],
-      run.title,
+      shortName(run, shown),
       metric in run.metrics && `${metric} ${format(run.metrics[metric])}`,
       errors && !known && "no reference, so no error",
       run.apart && "other units: on its own grey scale"))];
   });
   $("#images .gallery").replaceChildren(...tiles);
+  const few = shown.slice(0, 3), first = few.filter(run => "reference" in run).slice(0, 1);
+  show([...first.map(run => layerOf(run, "reference", "reference")), ...few.map(run => layerOf(run, "image", shortName(run, shown)))]);
+}
+
+// A run without all its planes has the gallery's picture.
+function layerOf(run, name, title) {
+  const plane = {sheet: pictures[run[name]], shape: [1, 1, 1, ...run.size], steps: {b: 1, t: 1, z: 1, y: 1, x: 1},
+                 aspect: run.aspect, unit: null, low: 0, high: run.white, power: 1};
+  return {...layers[run.whole?.[name]] ?? plane, title, white: run.white};
 }
 
 function draw() {
@@ -187,11 +232,11 @@ offer($("#metric"), metrics);
 offer($("#curve"), distinct([...["cost", "loss"].filter(name => curveNames.includes(name)), ...curveNames]));
 $("#trends").hidden = !keys.length || !metrics.length;
 $("#curves").hidden = !curveNames.length;
-$("#images").hidden = !pictures.length;
+$("#images").hidden = $("#view").hidden = !pictures.length;
 $("#excess").checked = keys.includes("solver") && $("#curve").value === "cost";
 $("#curve").onchange = () => { $("#excess").checked = false; drawCurves(); };
 for (const run of runs) run.row.onclick = () => $("#command").textContent = run.row.querySelector("code").textContent;
 $("#search").oninput = filter;
 $("#size").oninput = event => $("#images").style.setProperty("--size", `${event.target.value}px`);
-for (const box of document.querySelectorAll("[type=checkbox]")) box.onchange = draw;
+for (const box of document.querySelectorAll("[type=checkbox]:not([data-control])")) box.onchange = draw;
 filter();

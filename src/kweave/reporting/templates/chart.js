@@ -2,6 +2,7 @@
 
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9",
                  "#6a3d9a", "#222222", "#8c564b", "#9aa000", "#e7298a", "#8a94a3"];
+const DASHES = {solid: "none", dashed: "7 3", dotted: "2 3"};
 const WIDTH = 560, HEIGHT = 330, LEFT = 68, RIGHT = 18, TOP = 10, BOTTOM = 46;
 
 function fill(node, attributes, children) {
@@ -63,7 +64,7 @@ function scale(axis, values, from, to) {
   return {ticks, at: value => +(from + (to - from) * (warp(value) - low) / (high - low)).toFixed(1)};
 }
 
-// A series is {name, colour, line, dots, points}, and a point is {x, y, spread, text}.
+// A series is {name, colour, faint, dashes, line, dots, points}, and a point is {x, y, spread, text}.
 function chart(series, xAxis, yAxis) {
   const points = series.flatMap(one => one.points);
   const floor = p => yAxis.log && p.y <= (p.spread ?? 0) ? p.y : p.y - (p.spread ?? 0);
@@ -85,8 +86,8 @@ function chart(series, xAxis, yAxis) {
   root.append(text(xAxis.title, (LEFT + WIDTH - RIGHT) / 2, HEIGHT - 8, {class: "axis"}),
               text(yAxis.title, -(HEIGHT - BOTTOM + TOP) / 2, 12, {class: "axis", transform: "rotate(-90)"}));
   for (const one of series) {
-    const group = svg("g", {class: "series", stroke: one.colour, fill: one.colour, "stroke-width": 1.6}, svg("title", {}, one.name));
-    if (one.line) group.append(svg("polyline", {fill: "none", points: one.points.map(p => `${x.at(p.x)},${y.at(p.y)}`).join(" ")}));
+    const group = svg("g", {class: "series", stroke: one.colour, fill: one.colour, "stroke-width": 1.6, opacity: one.faint ? 0.25 : 1}, svg("title", {}, one.name));
+    if (one.line) group.append(svg("polyline", {fill: "none", "stroke-dasharray": DASHES[one.dashes ?? "solid"], points: one.points.map(p => `${x.at(p.x)},${y.at(p.y)}`).join(" ")}));
     for (const p of one.dots ? one.points : []) {
       if (p.spread) group.append(svg("path", {d: `M${x.at(p.x) - 3} ${y.at(floor(p))}h6h-3V${y.at(p.y + p.spread)}h-3h6`, fill: "none"}));
       group.append(svg("circle", {cx: x.at(p.x), cy: y.at(p.y), r: 3}, svg("title", {}, p.text ?? one.name)));
@@ -96,5 +97,5 @@ function chart(series, xAxis, yAxis) {
   return root;
 }
 
-const legend = entries => [...entries].map(([name, colour]) =>
-  html("span", {}, html("i", {style: `background: ${colour}`}), name));
+const legend = entries => [...entries].map(([name, colour, dashes]) =>
+  html("span", {}, html("i", {style: `border-top: 3px ${dashes ?? "solid"} ${colour}`}), name));

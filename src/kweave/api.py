@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kweave.config.composition import compose, plain, run_folder
+from kweave.config.composition import Composed, compose, plain, run_folder
+from kweave.config.habits import use_searchpath
 from kweave.config.overrides import quote_overrides
 from kweave.errors import InputError
 from kweave.runs.result import Result
 
 if TYPE_CHECKING:
-    from omegaconf import DictConfig
-
     from kweave.pipeline import Reconstruction
 
 
@@ -27,7 +26,7 @@ def run(overrides: Sequence[str] = (), *, write: bool = True) -> Result:
     `InputError`. After Ctrl-C, the current image is saved and `KeyboardInterrupt` goes on.
     """
     overrides = _words(overrides)
-    return _completed(run_composed(compose(quote_overrides(overrides)), overrides, write))
+    return _completed(run_composed(_compose(overrides), overrides, write))
 
 
 def reconstruct(
@@ -85,7 +84,7 @@ def reconstruct(
             arrays[name := f"<{group if option == 'file' else option}>"] = _numpy(array)
             arguments += [f"{group}={option}", f"{group}.path={name}"]
     arguments += _words(overrides)
-    return _completed(run_composed(compose(quote_overrides(arguments)), arguments, False, arrays))
+    return _completed(run_composed(_compose(arguments), arguments, False, arrays))
 
 
 def configure(overrides: Sequence[str] = ()) -> "Reconstruction":
@@ -96,7 +95,8 @@ def configure(overrides: Sequence[str] = ()) -> "Reconstruction":
     from kweave.components.reconstruction import configured
     from kweave.pipeline import Job
 
-    return configured(Job(Result(plain(compose(quote_overrides(_words(overrides)))))))
+    config = _compose(_words(overrides))
+    return configured(Job(Result(plain(config), info=config.info)))
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -105,7 +105,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 
 def run_composed(
-    config: "DictConfig",
+    config: Composed,
     arguments: Sequence[str],
     write: bool = True,
     arrays: Mapping[str, np.ndarray] | None = None,
@@ -114,8 +114,15 @@ def run_composed(
     from kweave.tasks.runner import execute
 
     repeatable = [argument for argument in arguments if not argument.startswith("hydra.run.dir=")]
-    folder = run_folder(config) if write else None
-    return execute(plain(config), folder, shlex.join(["kweave", *repeatable]), arrays=arrays)
+    folder, files = (run_folder(config), config.files()) if write else (None, {})
+    command = shlex.join(["kweave", *repeatable])
+    return execute(plain(config), folder, command, config.info, arrays, files)
+
+
+def _compose(arguments: Sequence[str]) -> Composed:
+    overrides = quote_overrides(arguments)
+    use_searchpath("config", overrides)
+    return compose(overrides)
 
 
 def _words(overrides: Sequence[str]) -> list[str]:

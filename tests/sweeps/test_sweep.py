@@ -42,8 +42,8 @@ def test_failures_are_recorded_and_the_rest_go_on(sweep, tmp_path, monkeypatch):
     monkeypatch.setattr(Job, "run", lambda job: 1 / 0 if job.settings.seed == 1 else run(job))
     code, rows, output = sweep("regularizer=wavelet,tv", "seed=-1,1,0", "regularizer.tv.weight=1")
     assert code == 1
-    assert [row["status"] for row in rows] == ["failed"] * 5 + ["finished"]
-    causes = ["regularizer.tv.weight"] * 3 + ["seed=-1 is not allowed", "ZeroDivisionError"]
+    assert [row["status"] for row in rows] == ["failed", "failed", "finished"] * 2
+    causes = ["seed=-1 is not allowed", "ZeroDivisionError"]
     for row, cause in zip(rows, causes, strict=False):
         assert cause in row["error"]
         assert kweave.load(tmp_path / "sweep" / row["job"]).error == row["error"]

@@ -99,6 +99,7 @@ def _dispatch(argv: list[str]) -> int:
 
         print(usage(arguments.overrides))
         return 0
+    _use_searchpath(arguments)
     if verb in ("report", "rerun"):
         if len(arguments.overrides) < 2:
             raise InputError(f"name a folder of results: kweave {verb} FOLDER.")
@@ -119,9 +120,17 @@ def _dispatch(argv: list[str]) -> int:
     return _summarize(run_composed(config, argv))
 
 
-def _is_sweep(arguments: argparse.Namespace) -> bool:
-    from hydra.types import RunMode
+def _use_searchpath(arguments: argparse.Namespace) -> None:
+    """Hydra is imported only if a search path may be set."""
+    typed = [o for o in arguments.overrides if o.lstrip("+").startswith("hydra.searchpath=")]
+    catalog.search_folders.clear()
+    if typed or arguments.config_name != "config" or catalog.user_folders:
+        from kweave.config.habits import use_searchpath
 
+        use_searchpath(arguments.config_name, typed)
+
+
+def _is_sweep(arguments: argparse.Namespace) -> bool:
     from kweave.config.composition import compose
 
     if arguments.multirun or arguments.small or arguments.minimize or arguments.maximize:
@@ -129,7 +138,7 @@ def _is_sweep(arguments: argparse.Namespace) -> bool:
     modes = [o for o in arguments.overrides if o.startswith("hydra.mode=")]
     name = arguments.config_name
     possible = modes or name != "config" or catalog.user_folders
-    if possible and compose(modes, name, sweep=True).hydra.mode == RunMode.MULTIRUN:
+    if possible and compose(modes, name, sweep=True).hydra["mode"] == "MULTIRUN":
         return True
     if plugins := [
         o for o in arguments.overrides if o.startswith(("hydra/launcher", "hydra/sweeper"))
@@ -154,7 +163,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
     if arguments.cfg:
         print(dump(plan.compose(plan.first()), arguments.cfg, arguments.resolve), end="")
         return 0
-    drafts = [plan.draft(job) for job in ([plan.first()] if plan.searches else plan.grid())]
+    drafts = [plan.draft(plan.first())] if plan.searches else plan.drafts()
     with open_sweep(plan, drafts, arguments.command) as sweep:
         if plan.searches:
             search(sweep, metric or plan.base.get("_metric", "nrmse"))

@@ -23,6 +23,8 @@ _MARKS = (
 
 #: The folders that the user named with ``--config-dir``.
 user_folders: list[Path] = []
+#: Those of ``hydra.searchpath``.
+search_folders: list[Path] = []
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,18 @@ def plugin_folders() -> tuple[Path, ...]:
 
 def folders() -> list[Path]:
     """Return the config folders, in the order in which they are searched."""
-    return [*user_folders, CONF, *plugin_folders(), EXPERIMENTS]
+    return [*user_folders, CONF, *plugin_folders(), EXPERIMENTS, *search_folders]
+
+
+def find(name: str) -> Path | None:
+    """Return the file of a config such as ``solver/cg``."""
+    file = name if name.endswith(".yaml") else f"{name}.yaml"
+    return next((folder / file for folder in folders() if (folder / file).is_file()), None)
+
+
+def default_choices() -> dict[str, str]:
+    """Return the groups of every run, each with the option that it has unless one is chosen."""
+    return dict(re.findall(r"^  - (\w+): (\w+)", read_text(CONF / "config.yaml"), re.MULTILINE))
 
 
 def groups() -> list[str]:
@@ -92,10 +105,8 @@ def studies() -> dict[str, Option]:
 
 def primary(name: str) -> Option:
     """Return the file that ``-cn NAME`` names."""
-    file = name if name.endswith(".yaml") else f"{name}.yaml"
-    for folder in folders():
-        if (folder / file).is_file():
-            return Option("", name, folder / file)
+    if path := find(name):
+        return Option("", name, path)
     if Path(name).suffix.lower() in (".yaml", ".yml") and Path(name).suffix != ".yaml":
         raise InputError(f"Hydra reads only files that end in .yaml. Rename {name}.")
     known = [*studies(), *(path.stem for folder in user_folders for path in _files(folder))]

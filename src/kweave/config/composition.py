@@ -1,161 +1,257 @@
-"""Composing a config with Hydra, and turning it into plain values."""
+"""Composing the config of a job, for single runs and for sweeps alike."""
 
-import io
 import re
-import secrets
-import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra._internal.hydra import Hydra
-from hydra._internal.sources_registry import SourcesRegistry
-from hydra._internal.utils import create_config_search_path
-from hydra.core.utils import JobRuntime, setup_globals
-from hydra.errors import ConfigCompositionException, HydraException
-from hydra.plugins.config_source import ConfigResult
-from hydra.types import RunMode
-from hydra.version import setbase
-from omegaconf import DictConfig, ListConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from hydra.core.override_parser.types import Override
+from hydra.errors import ConfigCompositionException
+from omegaconf import DictConfig, OmegaConf
 
-from kweave.config import catalog
-from kweave.config.overrides import check_options, unknown_key
+from kweave.config import catalog, habits, loader, recipes, trees
+from kweave.config.loader import Layer, Selection, explained
+from kweave.config.overrides import (
+    check_options,
+    flat,
+    key_of,
+    parse,
+    respelled,
+    target_error,
+    unknown_key,
+)
+from kweave.config.trees import ABSENT, Tree
 from kweave.errors import InputError
 
 #: What a study says about itself, which is no setting of its jobs.
 STUDY_KEYS = ("_small", "_published", "_takes", "_metric")
-_EXTRAS = {"joblib": "joblib", "submitit": "slurm", "optuna": "optuna"}
+# They differ from run to run, so they are set after the hydra node is composed.
+_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
-class _Files(FileConfigSource):
-    """Hydra's source of config files, for files in any of the forms that editors save."""
+@dataclass
+class Composed:
+    """A config before its interpolations are resolved.
 
-    @staticmethod
-    def scheme() -> str:
-        return "kweave"
+    Attributes
+    ----------
+    tree, hydra
+        The settings, and Hydra's own.
+    info
+        What the job must know of the command: see `Job.typed` and `Job.give_way`.
+    skipped
+        The optional keys that this job does not have.
+    """
 
-    def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
-        text = catalog.read_text(path)
-        config = _parse(text, path)
-        header = self._get_header_dict(text)
-        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+    tree: Tree
+    hydra: Tree
+    layers: list[Layer]
+    info: dict[str, Any]
+    skipped: set[str]
+    _typed_hydra: DictConfig = field(repr=False)
 
+    def full(self) -> DictConfig:
+        """Return the config as Hydra would give it to a program or to its plugins."""
+        with explained():
+            config = OmegaConf.create({"hydra": self._typed_hydra, **self.tree})
+            config.hydra.merge_with({key: self.hydra[key] for key in ("run", "sweep", "job")})
+        OmegaConf.set_struct(config, True)
+        return config
 
-def _parse(text: str, path: Path) -> DictConfig | ListConfig:
-    _check_backslashes(text, path)
-    try:
-        return OmegaConf.load(io.StringIO(text))
-    except yaml.MarkedYAMLError as error:
-        line = f"line {error.problem_mark.line + 1} of " if error.problem_mark else ""
-        problem = "a tab; indent with spaces" if "\\t" in str(error.problem) else error.problem
-        raise InputError(f"cannot read {line}{path}: {problem}.") from None
-    except OSError:  # how OmegaConf refuses a file that is one bare value
-        raise InputError(f"{path} holds no lines of the form key: value.") from None
+    def resolve(self, value: Any) -> Any:
+        """Return a copy of a part of the config, with its interpolations replaced."""
+        if not re.search(r"\$\{|\?\?\?", repr(value)):
+            return deepcopy(value)
+        loader.register_resolvers()
+        # Building OmegaConf's nodes is slow, and ${now:...} needs none of them.
+        refers = re.search(r"\$\{(?!now:|unique:)", repr(value))
+        hydra = {"hydra": self.hydra} if refers and "${hydra" in repr([value, self.tree]) else {}
+        with explained():
+            if value is self.tree:
+                config = OmegaConf.create(_without_resolver(hydra | value))
+                parts = {key: config[key] for key in value}
+                return {key: _container(part) for key, part in parts.items()}
+            context = hydra | self.tree if refers else {}
+            return _container(OmegaConf.create(_without_resolver(context | {"_": value}))["_"])
 
-
-def _check_backslashes(text: str, path: Path) -> None:
-    r"""In double quotes, YAML would read the path ``"data\new"`` as two lines."""
-    quoted = r"""^[^#'\n]*?(?:(?:path|dir|folder) *: *"|"(?=[A-Za-z]:\\))([^"\n]*)\""""
-    for match in re.finditer(quoted, text, re.MULTILINE):
-        if "\\" in match[1].replace("\\\\", "") and not re.search(
-            r"\\(x[0-9A-F]{2}|u[0-9A-F]{4})", match[1]
-        ):
-            line = text.count("\n", 0, match.end()) + 1
-            raise InputError(
-                f"line {line} of {path} has backslashes in double quotes, which YAML reads as "
-                f"escapes. Write '{match[1]}' in single quotes, or use forward slashes."
-            )
-
-
-def register_resolvers() -> None:
-    """Make ``${now:...}`` and ``${unique:}`` known. Each worker process must call this."""
-    setbase("1.3")
-    setup_globals()
-    OmegaConf.register_new_resolver(
-        "unique", lambda: secrets.token_hex(3), replace=True, use_cache=True
-    )
-
-
-def create_hydra() -> Hydra:
-    """Return a Hydra that searches our folders, and leaves a host program's global one alone."""
-    register_resolvers()
-    search_path = create_config_search_path(None)
-    SourcesRegistry.instance().register(_Files)
-    for folder in reversed(catalog.folders()):
-        search_path.prepend("kweave", f"{_Files.scheme()}://{folder}")
-    JobRuntime().set("name", "kweave")
-    return Hydra(task_name="kweave", config_loader=ConfigLoaderImpl(search_path))
+    def files(self) -> dict[str, str]:
+        """Return the files of ``.hydra/``, by their paths in the run's folder."""
+        if (folder := self.hydra["output_subdir"]) is None:
+            return {}
+        parts = {
+            "config": plain(self, resolve=False),
+            "hydra": {"hydra": self.hydra},
+            "overrides": self.hydra["overrides"]["task"],
+        }
+        return {f"{folder}/{name}.yaml": habits.as_yaml(part) for name, part in parts.items()}
 
 
-def compose(overrides: Sequence[str], name: str = "config", sweep: bool = False) -> DictConfig:
-    """Compose the config, with its ``hydra`` node, from overrides that are already quoted."""
-    primary = catalog.primary(name)
-    if not re.search(r"^\W*defaults\W", primary.text, re.MULTILINE):
-        _parse(primary.text, primary.path)  # a fault of syntax comes first
-        raise InputError(f"{primary.path} needs the first line `defaults: [config, _self_]`.")
+def compose(
+    overrides: Sequence[str],
+    name: str = "config",
+    sweep: bool = False,
+    optional: Collection[str] = (),
+) -> Composed:
+    """Compose overrides that are already quoted. `optional` keys apply only if the job has them."""
+    _check_primary(name)
     check_options(overrides)
-    # Hydra takes null for a group in a file, but on the command line only an empty list.
-    overrides = ["experiment=[]" if o == "experiment=null" else o for o in overrides]
-    mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-    loader = create_hydra().config_loader
+    groups, notes, skipped = catalog.groups(), list[str](), set[str]()
     with explained():
+        parsed = [parse(override) for override in respelled(overrides)]
+        own = [o for o in parsed if o.is_hydra_override()]
+        if swept := [o.input_line for o in own if o.is_sweep_override()]:
+            raise InputError(f"{swept[0]} gives several values, but Hydra's keys cannot be swept.")
+        choices = [o for o in parsed if _is_choice(o)]
+        values = [o for o in parsed if not (_is_choice(o) or o.is_hydra_override())]
+        selection = _select(name, choices, sweep, optional, skipped)
+        chosen = {o.key_or_group for o in choices if not (o.is_add() and o.key_or_group in groups)}
+        tree = recipes.merged(selection.layers, chosen, notes)
+        if any(o.is_add() and o.key_or_group == "regularizer" for o in choices):
+            tree["regularizer"].pop("auto", None)
+        before = list(tree.get("regularizer") or ())
+        for override in values:
+            if not _apply(override, tree, override.key_or_group in optional):
+                skipped.add(override.key_or_group)
+        settings = [o for o in own if not _is_choice(o) and o.key_or_group not in _FOLDERS]
         try:
-            return loader.load_configuration(name, list(overrides), mode, from_shell=False)
+            node = loader.hydra_node(name, selection, _lines(choices), _lines(settings))
         except ConfigCompositionException as error:
-            if not (match := re.match(r"Could not override '([^']+)'", str(error))):
-                raise
-            choices = [o for o in overrides if o.partition("=")[0] in catalog.groups()]
-            config = loader.load_configuration(name, choices, mode, from_shell=False)
-            raise unknown_key(match[1], plain(config, resolve=False)) from None
+            if match := re.match(r"Could not override '([^']+)'", str(error)):
+                raise InputError(
+                    f"{match[1]} is not a setting. See `kweave --cfg hydra`."
+                ) from None
+            raise
+    if key := next((key for key, _ in flat(tree) if re.match(r"([^_].*\.)?_target_$", key)), None):
+        raise target_error(key)
+    after = [name for name in tree.get("regularizer") or () if name != "auto"]
+    notes += [
+        f"no job chose regularizer={added}, so its key adds it: regularizer=[{','.join(after)}]."
+        for added in after
+        if added not in before
+    ]
+    used = [o for o in parsed if o.key_or_group not in skipped]
+    hydra = habits.for_job(node.values, used, selection.choices)
+    notes += habits.unsupported(selection.layers, own, hydra, sweep)
+    typed = [o.key_or_group for o in used if not o.is_hydra_override()]
+    info = {"typed": typed, "gives_way": _gives_way(selection.layers, tree, used), "notes": notes}
+    return Composed(tree, hydra, selection.layers, info, skipped, node.typed)
 
 
-def plain(config: DictConfig, resolve: bool = True) -> dict[str, Any]:
-    """Return the job's settings as dictionaries and lists, without the ``hydra`` node."""
-    with explained():
-        keys = [str(key) for key in config if key not in ("hydra", *STUDY_KEYS)]
-        job = OmegaConf.masked_copy(config, keys)
-        values: Any = OmegaConf.to_container(job, resolve=resolve, throw_on_missing=resolve)
+def plain(config: Composed, resolve: bool = True) -> dict[str, Any]:
+    """Return the job's settings as dictionaries and lists."""
+    values = config.resolve(config.tree) if resolve else deepcopy(config.tree)
     if empty := [key for key, value in values.items() if value is None and catalog.options(key)]:
         raise InputError(f"`{empty[0]}:` has nothing under it in a config file. Remove that line.")
-    return dict(values)
+    return {key: value for key, value in values.items() if key not in STUDY_KEYS}
 
 
-def dump(config: DictConfig, part: str, resolve: bool) -> str:
-    """Return the YAML that ``--cfg`` prints: ``job``, ``hydra`` or ``all``."""
-    shown = {"job": plain(config, resolve), "hydra": config.hydra, "all": config}
-    return OmegaConf.to_yaml(shown[part])
+def dump(config: Composed, part: str, resolve: bool, package: str = "") -> str:
+    """Return the YAML that ``--cfg`` prints: ``job``, ``hydra`` or ``all``, or one key of it."""
+    job = plain(config, resolve)
+    whole = {"hydra": config.hydra} | job
+    shown = {"job": job, "hydra": config.hydra, "all": whole}[part]
+    if package and (shown := trees.lookup(whole, package)) is ABSENT:
+        raise unknown_key(package, job)
+    return habits.as_yaml(shown)
 
 
-def run_folder(config: DictConfig) -> Path:
-    """Return ``hydra.run.dir``."""
+def run_folder(config: Composed, kind: str = "run") -> Path:
+    """Return ``hydra.run.dir``, or ``hydra.sweep.dir``."""
+    return Path(str(config.resolve(config.hydra[kind]["dir"]))).expanduser()
+
+
+def _check_primary(name: str) -> None:
+    path = catalog.primary(name).path
     with explained():
-        return Path(str(config.hydra.run.dir)).expanduser()
+        content = loader.read(path)
+    if "defaults" not in content and not {"task", "fourier"} <= content.keys():  # a saved config
+        raise InputError(f"{path} needs the first line `defaults: [config, _self_]`.")
 
 
-@contextmanager
-def explained() -> Iterator[None]:
-    """Turn the exceptions of Hydra, OmegaConf and YAML into short errors."""
+def _is_choice(override: Override) -> bool:
+    key = override.key_or_group
+    is_group = key.startswith("hydra/") or any((f / key).is_dir() for f in catalog.folders())
+    return is_group and not isinstance(override.value(), dict)
+
+
+def _lines(overrides: Sequence[Override]) -> list[str]:
+    return [str(override.input_line) for override in overrides]
+
+
+def _select(
+    name: str, choices: list[Override], sweep: bool, optional: Collection[str], skipped: set[str]
+) -> Selection:
+    """Select the files. An optional choice in a group that the job lacks is taken out."""
+    for choice in choices:
+        if not isinstance(choice.value(), str | list) and not choice.is_delete():
+            catalog.option(choice.key_or_group, str(choice.input_line).partition("=")[2])
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*Defaults list is missing `_self_`")
-            yield
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        lines = str(error).split("Config search path")[0].strip().splitlines()
-        cause = str(error.__cause__ or "").splitlines()[:1]
-        lines = _missing_plugin(str(error)) or lines
-        raise InputError("\n".join([*lines[:5], *cause])) from error
+        return loader.select(name, tuple(_lines(choices)), sweep)
+    except ConfigCompositionException as error:
+        match = re.match(r"Could not override '([^']+)'. No match", str(error))
+        if not match or match[1] not in map(key_of, _lines(choices)):
+            raise
+        if match[1] not in optional:
+            if "goes with" in str(reason := unknown_key(match[1], {})):
+                raise reason from None
+            raise
+        skipped.add(match[1])
+        choices[:] = [choice for choice in choices if choice.key_or_group != match[1]]
+        return _select(name, choices, sweep, optional, skipped)
 
 
-def _missing_plugin(message: str) -> list[str]:
-    for plugin, extra in _EXTRAS.items():
-        found = any(re.match(rf"hydra_plugins\.\w*{plugin}", module) for module in sys.modules)
-        if not found and re.search(rf"Could not \w+ 'hydra/\w+/{plugin}", message):
-            return [f"Hydra's {plugin} plugin is missing: pip install 'kweave[{extra}]'."]
-    return []
+def _apply(override: Override, tree: Tree, optional: bool) -> bool:
+    """Set, add or delete a key as Hydra does, and tell whether it applied."""
+    key, value, line = override.key_or_group, override.value(), str(override.input_line)
+    old, adds = trees.lookup(tree, key), line.startswith("+")
+    # A key that is added to a regularizer belongs to the jobs that have that regularizer.
+    owner = ".".join(key.split(".")[:2]) if adds and key.startswith("regularizer.") else key
+    if optional and trees.lookup(tree, owner) is ABSENT:
+        return False
+    if override.package is not None:
+        raise InputError(f"{line} names a package, but {key} is no group.")
+    if not adds and (absent := trees.first_absent(tree, key, value)):
+        raise unknown_key(absent, tree)
+    if override.is_delete():
+        if value is not None and value != old:
+            raise InputError(f"cannot apply {line}: {key} is {old}.")
+        trees.remove(tree, key)
+        return True
+    taken = old is not ABSENT and old not in (None, "???") and not isinstance(value, dict | list)
+    if override.is_add() and taken and not optional:
+        raise InputError(f"{key} is a setting already. Write {line[1:]}, without the +.")
+    trees.assign(tree, key, value)
+    return True
+
+
+def _gives_way(layers: list[Layer], tree: Tree, overrides: list[Override]) -> dict[str, Any]:
+    """Offer ``solver=auto`` for a solver that only a recipe chose, if the command changes it."""
+    keys = {o.key_or_group for o in overrides if not o.is_hydra_override()} - {"experiment"}
+    shared, recipe = recipes.shared_keys(layers, "solver"), recipes.chooser(layers, "solver")
+    own = {key for key in keys if key.partition(".")[0] == "solver"}
+    if not (keys and recipe and own <= {f"solver.{key}" for key in shared}):
+        return {}
+    # The limits that the recipe or the command set remain, but not the solver's own.
+    stated = {key.partition(".")[2] for key in own}.union(
+        *(x.content.get("solver") or () for x in layers if x.name != "config" and not x.package)
+    )
+    node = tree.get("solver") or {}
+    kept = [key for key in shared if key in stated]
+    return {"solver": {"name": node.get("name"), "recipe": recipe, "kept": kept}}
+
+
+def _container(node: Any) -> Any:
+    if OmegaConf.is_config(node):
+        return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+    return node
+
+
+def _without_resolver(node: Any) -> Any:
+    """Spell ``${hydra:KEY}`` as a plain reference: the resolver needs Hydra's global state."""
+    if isinstance(node, dict):
+        return {key: _without_resolver(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_without_resolver(value) for value in node]
+    return re.sub(r"(?<!\\)\$\{hydra:", "${hydra.", node) if isinstance(node, str) else node

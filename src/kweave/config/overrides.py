@@ -3,10 +3,12 @@
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import OverrideParseException
 
 from kweave.config import catalog
@@ -18,6 +20,30 @@ _PATH_KEY = re.compile(r"(^|[._+])(path|dir|folder)$")
 def quote_overrides(overrides: Sequence[str], sweep: bool = False) -> list[str]:
     """Quote paths, so that any that the shell passes as one argument is taken as it stands."""
     return [_quote_override(override, sweep) for override in overrides]
+
+
+@lru_cache(4096)
+def parse(override: str) -> Override:
+    """Return an override as Hydra's grammar reads it. The result is shared."""
+    return _parser().parse_overrides([override])[0]
+
+
+def respelled(overrides: Sequence[str]) -> list[str]:
+    """Return overrides with the habits of other Hydra programs put as kweave's groups need them."""
+    common, words, seen = catalog.default_choices(), [], set()
+    for override in overrides:
+        group, value = key_of(override), override.partition("=")[2]
+        if group in common and not value.startswith("{"):
+            if override == f"~{group}" and catalog.find(f"{group}/none"):
+                override = f"{group}=none"
+            elif override in ("experiment=null", "+experiment=null"):
+                override = "experiment=[]"  # Hydra takes null for a group only in a file
+            elif override.startswith("+") and not value.startswith("["):
+                adds = group == "regularizer" or (group == "experiment" and group in seen)
+                override = f"+{group}=[{value}]" if adds else f"{group}={value}"
+            seen.add(group)
+        words.append(override)
+    return words
 
 
 def key_of(override: str) -> str:
@@ -54,14 +80,21 @@ def check_options(overrides: Sequence[str]) -> None:
         key, _, value = override.lstrip("+").partition("=")
         if key in groups and re.fullmatch(r"[\w\[\], -]+", value):
             for name in re.findall(r"[\w-]+", value):
-                exists = any((f / key / f"{name}.yaml").is_file() for f in catalog.folders())
-                if not exists and (key, name) != ("experiment", "null"):
+                if not catalog.find(f"{key}/{name}") and (key, name) != ("experiment", "null"):
                     catalog.option(key, name)
 
 
 def unknown_key(key: str, config: Mapping[str, Any]) -> InputError:
     """Explain that `key` is not in the config: a typo, or a key of an option not chosen."""
     group, *path = key.split(".")
+    if "_target_" in (group, *path):
+        return target_error(key)
+    tasks = catalog.options("task").items()
+    if group not in config and (
+        own := [name for name, task in tasks if re.search(rf"- /{re.escape(group)}\b", task.text)]
+    ):
+        choices = " or ".join(f"task={name}" for name in own)
+        return InputError(f"the chosen task has no {group}. {key} goes with {choices}.")
     owners = [
         name
         for name, option in catalog.options(group).items()
@@ -73,6 +106,26 @@ def unknown_key(key: str, config: Mapping[str, Any]) -> InputError:
     known = [*_keys(config), *catalog.groups()]
     hint = suggest(key, known) or " `kweave --cfg job` lists the settings."
     return InputError(f"{key} is not a setting.{hint}")
+
+
+def target_error(key: str) -> InputError:
+    return InputError(
+        f"kweave does not read {key}. Name an option's code in the first line of its file, as "
+        "`# @component module:function`, and give the file a line `name: OPTION`."
+    )
+
+
+class _Options:
+    """What ``glob(*)`` asks of a config loader."""
+
+    def get_group_options(self, group: str, **_: object) -> list[str]:
+        return list(catalog.options(group))
+
+
+@cache
+def _parser() -> OverridesParser:
+    options: Any = _Options()
+    return OverridesParser.create(options)
 
 
 def _keys(config: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -91,7 +144,7 @@ def _quote_override(override: str, sweep: bool) -> str:
         several = sweep and not exists and not key.startswith("hydra.")
         return f"{key}={','.join(map(_literal, _split_paths(value) if several else [value]))}"
     try:
-        parsed = OverridesParser.create().parse_overrides([override])[0]
+        parsed = parse(override)
     except OverrideParseException:
         if not re.fullmatch(r"[+~]*[\w./@-]+", key) or value.startswith(("[", "{")):
             raise InputError(f"cannot read the override {override}. Write key=value.") from None

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, get_type_hints
 
-from omegaconf import OmegaConf
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
-from kweave.config import catalog
+from kweave.config import catalog, loader
 from kweave.errors import InputError, suggest
 from kweave.moved import find
 from kweave.traits import Trait, has
@@ -116,17 +115,12 @@ def _follow(values: Any, location: tuple[str | int, ...]) -> tuple[list[str], An
 
 def read(option: catalog.Option) -> dict[str, Any]:
     """Return what `defaults` does, for any file."""
-    values: Any = deepcopy(_parsed(option.text))
+    values: Any = deepcopy(loader.read(option.path))
     merged: dict[str, Any] = {}
     for name in values.pop("defaults", []):
         if isinstance(name, str) and name != "_self_":
             merged |= read(catalog.Option(option.group, name, option.path.with_stem(name)))
     return merged | values
-
-
-@cache
-def _parsed(text: str) -> Any:
-    return OmegaConf.to_container(OmegaConf.create(text))
 
 
 @cache

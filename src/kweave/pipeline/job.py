@@ -54,6 +54,8 @@ class Job:
         #: Each is called with the arguments of `show`.
         self.pictures: list[Callable[[str, np.ndarray, int, bool], None]] = []
         self._refuse_strays()
+        for message in result.info.pop("notes", ()):  # those of the composition
+            self.note(message)
 
     def run(self) -> None:
         self.build("task")
@@ -110,7 +112,8 @@ class Job:
             f"{group}={offer['name']}, which {offer['recipe']} chose, {reason}. "
             f"{group}=auto takes its place."
         )
-        self.decide(group, "auto", **offer["keys"])
+        own = [key for key in Settings.shared_keys(group) if key not in offer["kept"]]
+        self.decide(group, "auto", **dict.fromkeys(own))
         return True
 
     def rng(self, purpose: str) -> np.random.Generator:

@@ -4,7 +4,7 @@ import errno
 import itertools
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
@@ -23,11 +23,12 @@ class RunFolder:
     """Holds `result.folder` while a job runs, and records a failure on the way out.
 
     Results that are already there stay untouched until new ones are complete on the disk, and then
-    move to ``earlier/N``. A result without a folder is not written.
+    move to ``earlier/N``. A result without a folder is not written. `files` are texts about the
+    command, by their paths in the folder, such as ``.hydra/config.yaml``.
     """
 
-    def __init__(self, result: Result) -> None:
-        self.result, self.path = result, result.folder
+    def __init__(self, result: Result, files: Mapping[str, str] | None = None) -> None:
+        self.result, self.path, self._files = result, result.folder, files or {}
         self.committed = False
         self._earlier: list[Path] = []
 
@@ -39,6 +40,7 @@ class RunFolder:
             self._earlier = _results_in(self.path)
             if not self._earlier:
                 write_atomically(self.path / "run.json", self.result.record())
+                self._describe(self.path)
             self._lock = stack.pop_all()
         return self
 
@@ -65,9 +67,16 @@ class RunFolder:
             self._set_aside([*self._earlier, *in_the_way], self.path / "earlier")
             for name in names:
                 (staging / name).replace(self.path / name)
+            if self._earlier:
+                self._describe(self.path)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         self.committed = True
+
+    def _describe(self, folder: Path) -> None:
+        for name, text in self._files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_text(text, "utf-8", "backslashreplace")
 
     @staticmethod
     def _set_aside(paths: list[Path], archive: Path) -> None:
@@ -115,7 +124,7 @@ def _results_in(folder: Path) -> list[Path]:
         return [folder / "run.json"]
     if not (folder / "metrics.json").exists():
         return []
-    names = ["run.json", "metrics.json", "history.csv", "report.html", *record["files"]]
+    names = ["run.json", "metrics.json", "history.csv", "report.html", ".hydra", *record["files"]]
     names += [f"{name}.npy" for name in record["arrays"]]
     return [*(folder / Path(name).name for name in names), *folder.glob("figure_*")]
 

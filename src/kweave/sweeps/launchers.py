@@ -15,14 +15,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from kweave.config import catalog
-from kweave.config.composition import explained
+from kweave.config.loader import explained
 from kweave.errors import InputError, KweaveError
 from kweave.io.failures import explain
 from kweave.reporting.dashboard.table import Row
@@ -59,9 +58,10 @@ def hydra_config(base: DictConfig, folder: Path) -> DictConfig:
     return config
 
 
-def hydra_context(config: DictConfig) -> HydraContext:
+def hydra_context() -> HydraContext:
     loader: Any = _OrderLoader()
-    return HydraContext(config_loader=loader, callbacks=Callbacks(config))
+    callbacks: Any = _NoCallbacks()
+    return HydraContext(config_loader=loader, callbacks=callbacks)
 
 
 def _on_cores(config: DictConfig, orders: Sequence[Order]) -> Iterator[Row]:
@@ -108,7 +108,7 @@ def _submitted(config: DictConfig, orders: Sequence[Order], local: bool) -> Iter
 
 def _send(config: DictConfig, orders: Sequence[Order], worker: "_Worker") -> list[Row]:
     with explained():
-        launcher = Plugins.instance().instantiate_launcher(hydra_context(config), worker, config)
+        launcher = Plugins.instance().instantiate_launcher(hydra_context(), worker, config)
     try:
         returns = launcher.launch([[order.pack()] for order in orders], initial_job_idx=0)
     except KeyboardInterrupt:
@@ -165,6 +165,11 @@ def _outliving_lost_jobs() -> Iterator[None]:
         core.Job.results = results  # type: ignore[method-assign]
 
 
+class _NoCallbacks:
+    def on_job_start(self, **_: object) -> None: ...
+    def on_job_end(self, **_: object) -> None: ...
+
+
 class _OrderLoader:
     """Stands in for Hydra's config loader in a worker, and hands over the packed order."""
 
@@ -182,9 +187,10 @@ class _Worker:
     threads: int | None
     parent: int | None = None
     folders: list[Path] = field(default_factory=lambda: list(catalog.user_folders))
+    searched: list[Path] = field(default_factory=lambda: list(catalog.search_folders))
 
     def __call__(self, parcel: DictConfig) -> Row:
-        catalog.user_folders[:] = self.folders
+        catalog.user_folders[:], catalog.search_folders[:] = self.folders, self.searched
         if self.parent != os.getpid():
             _set_up_process(self.threads, self.parent)
         row = Order.unpack(parcel.order).run()

@@ -5,7 +5,7 @@ import os
 import sys
 import traceback
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,19 +19,21 @@ from kweave.runs.result import Result
 
 @dataclass
 class Order:
-    """A composed job. `sweep` goes into its ``run.json``, and says which job of which sweep."""
+    """A composed job. `sweep` and `info` go into its ``run.json``, and `files` into its folder."""
 
     row: Row
     config: dict[str, Any]
     sweep: dict[str, Any]
+    info: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
 
     def run(self) -> Row:
         """Run the job. A failure is recorded, not raised."""
         from kweave.tasks.runner import execute
 
         try:
-            info = {"sweep": self.sweep}
-            return self.row.take(execute(self.config, self.row.folder, self.row.command, info))
+            row, info = self.row, self.info | {"sweep": self.sweep}
+            return row.take(execute(self.config, row.folder, row.command, info, files=self.files))
         except Exception as error:
             if os.environ.get("KWEAVE_DEBUG"):
                 traceback.print_exc()
@@ -54,7 +56,7 @@ class Order:
     def unpack(cls, text: str) -> "Order":
         fields = json.loads(bytes.fromhex(text))
         row = Row(**fields["row"] | {"folder": Path(fields["row"]["folder"])})
-        return cls(row, fields["config"], fields["sweep"])
+        return cls(**fields | {"row": row})
 
 
 def announce(row: Row) -> None:

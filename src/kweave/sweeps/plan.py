@@ -4,20 +4,21 @@ import itertools
 import re
 import shlex
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.types import IntervalSweep
+from hydra.core.override_parser.types import IntervalSweep, Override
 from omegaconf import DictConfig, OmegaConf
 
 from kweave.config import catalog, registry
-from kweave.config.composition import STUDY_KEYS, compose, explained, plain, run_folder
-from kweave.config.overrides import check_options, key_of, quote_overrides
+from kweave.config.composition import STUDY_KEYS, Composed, compose, plain, run_folder
+from kweave.config.loader import explained
+from kweave.config.overrides import check_options, key_of, parse, quote_overrides
 from kweave.errors import InputError
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Value, cell
-from kweave.sweeps.composer import Composer
 
 _NUMBERED = "${hydra.job.num}"
 
@@ -30,6 +31,7 @@ class Draft:
     varied: dict[str, Value]
     command: str
     config: dict[str, Any] | InputError
+    composed: Composed | None = None
 
 
 class Plan:
@@ -37,8 +39,6 @@ class Plan:
 
     def __init__(self, name: str, arguments: Sequence[str], small: bool = False) -> None:
         self.name, self.small = name, small
-        self._composer = Composer(name)
-        self._parse = self._composer.parse
         overrides = quote_overrides(arguments, sweep=True)
         self.base = self._compose_base(overrides)
         if small:
@@ -50,11 +50,11 @@ class Plan:
             swept = [f"{k}={v}" for k, v in (self.base.hydra.sweeper.get("params") or {}).items()]
         overrides = _merged(quote_overrides(swept, sweep=True), overrides)
         check_options(overrides)
-        self.hydra = [o for o in overrides if self._parse(o).is_hydra_override()]
+        self.hydra = [o for o in overrides if _parse(o).is_hydra_override()]
         self.overrides = [
             o for o in overrides if o not in self.hydra and key_of(o) not in STUDY_KEYS
         ]
-        self.swept = [key_of(o) for o in self.overrides if self._parse(o).is_sweep_override()]
+        self.swept = [key_of(o) for o in self.overrides if _parse(o).is_sweep_override()]
         sweeper = self.base.hydra.sweeper._target_.rpartition(".")[2]
         if sweeper not in ("BasicSweeper", "OptunaSweeper"):
             raise InputError(f"{sweeper} is not supported. Use hydra/sweeper=basic or optuna.")
@@ -62,6 +62,7 @@ class Plan:
         # A report takes longer than a small job, so it waits to be asked for.
         asked = re.search(r"^report:", catalog.primary(name).text, re.MULTILINE)
         self._defaults = [] if asked and name != "config" else ["report=false"]
+        self._optional = self._keys_of_some_jobs()
 
     def grid(self) -> list[list[str]]:
         """Return the overrides of every combination."""
@@ -69,7 +70,7 @@ class Plan:
 
     def first(self) -> list[str]:
         """Return the overrides of one job: each list's first value, and each range's start."""
-        ends = {o: self._parse(o).value() for o in self.overrides}
+        ends = {o: _parse(o).value() for o in self.overrides}
         return [
             f"{o.partition('=')[0]}={value.start}"
             if isinstance(value, IntervalSweep)
@@ -80,22 +81,33 @@ class Plan:
     def values(self, overrides: Iterable[str], swept: bool) -> dict[str, Value]:
         """Return the values that overrides give to the swept keys, or to the others."""
         chosen = (o for o in overrides if (key_of(o) in self.swept) == swept)
-        return {key_of(o): cell(self._parse(o).value()) for o in chosen}
+        return {key_of(o): cell(_parse(o).value()) for o in chosen}
 
     def draft(self, overrides: Sequence[str]) -> Draft:
         """Compose one job."""
+        composed = None
         config: dict[str, Any] | InputError
         try:
-            config = plain(self._composer.compose(_merged(self._defaults, overrides)))
+            composed = self.compose(overrides)
+            overrides = [o for o in overrides if key_of(o) not in composed.skipped]
+            config = plain(composed)
         except InputError as error:
             config = error
-        return Draft(
-            list(overrides), self.values(overrides, True), self._command(overrides), config
-        )
+        varied, command = self.values(overrides, True), self._command(overrides)
+        return Draft(list(overrides), varied, command, config, composed)
 
-    def compose(self, overrides: Sequence[str]) -> DictConfig:
-        """Compose one job in full, with its ``hydra`` node."""
-        return compose([*_merged(self._defaults, overrides), *self.hydra], self.name)
+    def drafts(self) -> list[Draft]:
+        """Compose the grid. Of jobs that come out identical, the first stands for all."""
+        distinct: dict[str, Draft] = {}
+        for draft in map(self.draft, self.grid()):
+            mark = draft.overrides if isinstance(draft.config, InputError) else draft.config
+            distinct.setdefault(repr(mark), draft)
+        return list(distinct.values())
+
+    def compose(self, overrides: Sequence[str]) -> Composed:
+        """Compose one job, without the keys of options that only other jobs chose."""
+        overrides = [*_merged(self._defaults, overrides), *self.hydra]
+        return compose(overrides, self.name, sweep=True, optional=self._optional)
 
     def describe(self, command: str) -> Study:
         """Return the heading of the dashboard."""
@@ -110,29 +122,25 @@ class Plan:
 
     def folder(self, draft: Draft) -> Path:
         """Return ``hydra.sweep.dir``, which may name settings that all jobs share."""
-        config = self.compose(draft.overrides)
         named = {key_of(override) for override in self.hydra}
-        if "hydra.run.dir" in named and "hydra.sweep.dir" not in named:
-            return run_folder(config)
-        with explained():
-            return Path(str(config.hydra.sweep.dir)).expanduser()
+        kind = "run" if "hydra.run.dir" in named and "hydra.sweep.dir" not in named else "sweep"
+        return run_folder(self.compose(draft.overrides), kind)
 
     def subfolder(self, draft: Draft, number: int) -> str:
         """Return ``hydra.sweep.subdir``."""
-        pattern: Any = OmegaConf.to_container(self.base.hydra.sweep)
-        if pattern["subdir"] == _NUMBERED or isinstance(draft.config, InputError):
+        if (config := draft.composed) is None or isinstance(draft.config, InputError):
             return str(number)
-        config = self.compose(draft.overrides)
-        config.hydra.job.num = config.hydra.job.id = number
-        with explained():
-            name = Path(str(config.hydra.sweep.subdir))
+        config.hydra["job"] |= {"num": number, "id": str(number)}
+        if (pattern := config.hydra["sweep"]["subdir"]) == _NUMBERED:
+            return str(number)
+        name = Path(str(config.resolve(pattern)))
         if name.is_absolute() or ".." in name.parts or not name.parts:
             raise InputError(f"hydra.sweep.subdir={name} is not a folder inside hydra.sweep.dir.")
         return str(name)
 
     def _compose_base(self, overrides: Sequence[str]) -> DictConfig:
         """Leave out the jobs' settings, which may belong to an option that is swept."""
-        parsed = map(self._parse, overrides)
+        parsed = map(_parse, overrides)
         shared = [
             str(o.input_line)
             for o in parsed
@@ -140,10 +148,25 @@ class Plan:
             or o.key_or_group in STUDY_KEYS
             or (o.key_or_group == "experiment" and not o.is_sweep_override())
         ]
-        return compose(shared, self.name, sweep=True)
+        return compose(shared, self.name, sweep=True).full()
+
+    def _keys_of_some_jobs(self) -> set[str]:
+        """Return the keys that some jobs have and others lack. One that none has stays an error."""
+        groups, keys = catalog.groups(), {key_of(override) for override in self.overrides}
+        if not set(groups) & set(self.swept):
+            return set()
+        lists = [
+            self._choices(override) if key_of(override) in groups else [first]
+            for override, first in zip(self.overrides, self.first(), strict=True)
+        ]
+        lacking = []
+        for job in itertools.product(*lists):
+            with suppress(InputError):
+                lacking.append(compose([*job, *self.hydra], self.name, True, keys).skipped)
+        return set.union(*lacking) - set.intersection(*lacking) if lacking else set()
 
     def _choices(self, override: str) -> list[str]:
-        parsed = self._parse(override)
+        parsed = _parse(override)
         if not parsed.is_sweep_override():
             return [override]
         if not parsed.is_discrete_sweep():
@@ -161,7 +184,18 @@ class Plan:
         words = ["kweave", *(word for path in catalog.user_folders for word in ("-cd", str(path)))]
         if self.name != "config":
             words += ["-cn", self.name, "hydra.mode=RUN"]
-        return shlex.join([*words, *overrides])
+        words += [o for o in self.hydra if key_of(o) == "hydra.searchpath"]
+        # A key that this job has already needs no +, and alone the job would refuse one.
+        alone = (
+            f"+{o}" if re.match(r"\+\w", o) and key_of(o) in self._optional else o
+            for o in overrides
+        )
+        return shlex.join([*words, *alone])
+
+
+def _parse(override: str) -> Override:
+    with explained():
+        return parse(override)
 
 
 def _merged(*lists: Iterable[str]) -> list[str]:

@@ -2,15 +2,13 @@
 
 import logging
 from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
-
-from kweave.config import catalog, registry
+from kweave.config import catalog, loader, registry
 from kweave.config.composition import compose, plain, run_folder
-from kweave.config.overrides import absolute_paths, key_of, quote_overrides, unknown_key
+from kweave.config.overrides import absolute_paths, key_of, parse, quote_overrides, unknown_key
 from kweave.errors import InputError
 from kweave.runs.result import Result, read_record
 
@@ -43,11 +41,16 @@ def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
     for override in overrides:
         if not override.startswith("hydra."):
             _change(config, override)
-    target = run_folder(compose([o for o in overrides if o.startswith("hydra.")]))
+    composed = compose([o for o in overrides if o.startswith("hydra.")])
+    composed.tree, composed.hydra["overrides"]["task"] = config, overrides
+    info = {"typed": [*record["info"].get("typed", ()), *keys], "notes": composed.info["notes"]}
+    info["gives_way"] = record["info"].get("gives_way", {})
+    if not keys:
+        info["requested"] = requested
 
     from kweave.tasks.runner import execute
 
-    result = execute(config, target, command, {} if keys else {"requested": requested})
+    result = execute(config, run_folder(composed), command, info, files=composed.files())
     for path, digest in result.inputs.items():
         if record["inputs"] and digest not in record["inputs"].values():
             _logger.warning(f"{path} has changed: it is not a file that the first run read.")
@@ -88,7 +91,7 @@ def _has(node: Any, path: Sequence[str]) -> bool:
 
 def _complete(config: dict[str, Any]) -> list[str]:
     """Give a config the settings that later releases added, and return their keys."""
-    root = yaml.safe_load(catalog.primary("config").text)
+    root = deepcopy(loader.read(catalog.primary("config").path))
     today = plain(compose([f"task={config['task']['name']}"]), resolve=False)
     # Of the groups, only those of every run: the others came with an option, and are saved with it.
     common = {
@@ -121,7 +124,7 @@ def _fill(node: dict[str, Any], defaults: dict[str, Any], prefix: str) -> list[s
 
 
 def _change(config: dict[str, Any], override: str) -> None:
-    key, value = key_of(override), OverridesParser.create().parse_overrides([override])[0].value()
+    key, value = key_of(override), parse(override).value()
     if key == "logger":
         config[key] = registry.defaults(key, str(value))
         return

@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 
-from kweave.config.composition import explained
+from kweave.config.loader import explained
 from kweave.errors import InputError, suggest
 from kweave.reporting.dashboard.table import Row, label
 from kweave.sweeps.launchers import hydra_config, hydra_context
@@ -32,7 +32,7 @@ def search(sweep: Sweep, metric: str) -> None:
         settings.sampler.seed = 0  # so that a second attempt proposes, and skips, the same trials
     with explained():
         sweeper: Any = Plugins.instance().instantiate_sweeper(
-            hydra_context=hydra_context(config), task_function=float, config=config
+            hydra_context=hydra_context(), task_function=float, config=config
         )
     sweeper.sweeper.launcher = _Trials(sweep, metric)
     try:

@@ -97,6 +97,8 @@ class Sweep:
         self.rows.append(row)
         name = f"{self.study.title} {self.folder.parent.name}/{self.folder.name}"[-128:]
         order = Order(row, config, {"name": name, "fingerprint": mark, "varied": draft.varied})
+        if draft.composed is not None and config:
+            order.info, order.files = draft.composed.info, draft.composed.files()
         if isinstance(draft.config, InputError):
             announce(order.fail(str(draft.config)))
         elif known and (result := self._earlier.finished(known, mark)):

@@ -26,9 +26,11 @@ def execute(
     command: str = "",
     info: dict[str, Any] | None = None,
     arrays: Mapping[str, np.ndarray] | None = None,
+    files: Mapping[str, str] | None = None,
 ) -> Result:
-    """Run a plain config. With no folder, nothing is written. For `arrays`, see `Job`.
+    """Run a plain config. With no folder, nothing is written.
 
+    For `arrays`, see `Job`, and for `files`, `RunFolder`.
     Under torchrun, only the process of rank 0 has the folder and the logger.
     """
     leads = os.environ.get("RANK", "0") == "0"
@@ -36,7 +38,7 @@ def execute(
     result.info |= {"directory": str(Path.cwd()), **(info or {})}
     logger = _start_logger(result) if leads else None
     try:
-        _run(result, logger, arrays)
+        _run(result, logger, arrays, files or {})
     except BaseException as error:
         if result.status == "running":
             result.status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
@@ -61,13 +63,15 @@ def _start_logger(result: Result) -> Any:
     return registry.component("logger", name, settings).build(result=result)
 
 
-def _run(result: Result, logger: Any, arrays: Mapping[str, np.ndarray] | None) -> None:
+def _run(
+    result: Result, logger: Any, arrays: Mapping[str, np.ndarray] | None, files: Mapping[str, str]
+) -> None:
     started = perf_counter()
     job = Job(result, arrays)
     if logger is not None:
         job.listeners.append(logger.record)
         job.pictures.append(logger.show)
-    with RunFolder(result) as store:
+    with RunFolder(result, files) as store:
         try:
             job.run()
         except KeyboardInterrupt:

@@ -232,7 +232,8 @@ def save_in(kind, folder, images):
             with h5py.File(path, "w") as file:
                 file.create_dataset("exam/raw", data=kspace, compression="gzip")
         case "h5-fastmri":
-            write_fastmri(path, kspace_of(padded(images, (2 * shape[0], shape[1])))[None], shape)
+            rows = (shape[0] // 2, shape[0] - shape[0] // 2)  # fastMRI crops from (n - m) // 2
+            write_fastmri(path, kspace_of(np.pad(images, ((0, 0), rows, (0, 0))))[None], shape)
         case "h5-ismrmrd":
             write_ismrmrd(path, header(wide.shape[1:], shape, centre=shape[0] // 2), lines(wide))
         case "dat-ve":

@@ -1,4 +1,4 @@
 # @component kweave.components.output:export
-# Also write the image as NIfTI: magnitude and phase, with the voxel size.
+# Also write the image and any parameter maps as NIfTI, with their place in the patient.
 name: nifti
-formats: [nifti]  # any of nifti, cfl and mat
+formats: [nifti]  # any of nifti, dicom, cfl and mat

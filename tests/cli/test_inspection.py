@@ -50,3 +50,18 @@ def test_an_image_and_a_sequence(tmp_path, cli, run):
 def test_a_missing_file(cli):
     code, _, error = cli("inspect", "absent.h5")
     assert code == 2 and "does not exist" in error
+
+
+def test_no_command_is_printed_that_would_fail(tmp_path, cli):
+    np.save(tmp_path / "spokes.npy", samples_of(IMAGES, spokes()))
+    write_dicom(tmp_path / "mosaic.dcm", np.ones((4, 4)), ImageType=["M", "MOSAIC"])
+    for name, cause in (("spokes.npy", "sampling=trajectory"), ("mosaic.dcm", "mosaic: convert")):
+        code, text, _ = cli("inspect", name)
+        assert code == 0 and cause in text and "kweave data" not in text
+
+
+def test_curves(tmp_path, cli, run):
+    rows = [f"{10 * t},{t * np.exp(-t / 3)},{1 - np.exp(-t / 5)}" for t in range(12)]
+    (tmp_path / "a.csv").write_text("\n".join(["time,aif,liver", *rows]))
+    text, result = follow(cli, run, "a.csv")
+    assert "tissues: liver" in text and result.metrics["ktrans"] > 0

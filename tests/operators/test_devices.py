@@ -49,6 +49,13 @@ def test_cufinufft_is_called_as_its_cpu_twin_is(monkeypatch):
     assert relative_error(backend.adjoint(y).flatten(1), y @ matrix.conj()) < 1e-7
 
 
+def test_auto_avoids_a_cufinufft_that_does_not_load(tmp_path, monkeypatch):
+    (tmp_path / "cufinufft.py").write_text("raise OSError('libcudart.so.12 is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "cufinufft", raising=False)
+    assert resolve_backend("auto", torch.device("cuda")) == "sigpy"
+
+
 def test_auto_avoids_finufft_on_macos(monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
     assert resolve_backend("auto", torch.device("cpu")) == "sigpy"

@@ -1,4 +1,4 @@
-"""``kweave inspect FILE``: what a file holds, and a command that would reconstruct it."""
+"""``kweave inspect FILE``: what a file holds, and a command for it if one would work."""
 
 import math
 import shlex
@@ -9,16 +9,20 @@ import numpy as np
 
 from kweave.errors import InputError, dimensions, suggest
 from kweave.io.arrays import formats
-from kweave.io.arrays.axes import guess_axes
+from kweave.io.arrays.axes import guess_axes, off_centre
 from kweave.io.arrays.brainweb import is_raw, read_raw_labels
 from kweave.io.arrays.formats import file_format, list_arrays, matrices
 from kweave.io.arrays.stored import Stored
+from kweave.io.curves import read_curves
 from kweave.io.geometry import Geometry
 from kweave.io.memory import size_text
+from kweave.io.pulseq import read_sequence
 from kweave.io.raw.mrd import raw_groups
+from kweave.io.raw.mrd_stream import is_stream
 from kweave.io.raw.recording import Recording
-from kweave.io.raw.scans import open_scan
-from kweave.io.trajectories import read_trajectory
+from kweave.io.raw.scans import open_scan, raw_readouts
+from kweave.io.raw.sequenced import image_size
+from kweave.io.trajectories import of_sequence, read_trajectory
 
 _USAGE = "kweave inspect FILE... prints what each file holds, and a command for it."
 #: Lines that describe a file, and the overrides that would use it.
@@ -37,7 +41,8 @@ def main(argv: list[str]) -> int:
         lines, overrides = _examine(path)
         print("\n  ".join([f"{path}:", *lines]))
         if overrides:
-            print(f"To reconstruct:\n  {shlex.join(['kweave', *overrides])}")
+            action = "fit" if "task=fit" in overrides else "reconstruct"
+            print(f"To {action}:\n  {shlex.join(['kweave', *overrides])}")
     return 0
 
 
@@ -54,11 +59,14 @@ def _examine(path: Path) -> Contents:
     if is_raw(path):
         labels = f"BrainWeb tissue labels, {dimensions(read_raw_labels(path).shape)}"
         return [labels], ["data=brainweb", f"data.path={path}"]
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        return _curves(path)
     known = file_format(path)
     if known is formats.PULSEQ:
         return _sequence(path)
-    groups = raw_groups(path) if known is formats.HDF5 else []
-    if groups or known is formats.TWIX:
+    stream = known is formats.HDF5 and is_stream(path)
+    groups = raw_groups(path) if known is formats.HDF5 and not stream else []
+    if groups or known is formats.TWIX or raw_readouts(path, None):
         return _raw_scan(path, groups)
     arrays = list_arrays(path)
     lines = [known.name + f", {size_text(path.stat().st_size)}" * path.is_file()]
@@ -68,15 +76,40 @@ def _examine(path: Path) -> Contents:
         facts = [dimensions(array.shape), array.dtype.name, array.axes and f"axes {array.axes}"]
         facts.append(f"voxel {' x '.join(steps)} mm" if steps else None)
         lines.append(f"{name:{width}}  {', '.join(filter(None, facts))}")
+    if not matrices(arrays, "c"):
+        arrays |= {k: v.paired() for k, v in arrays.items() if _is_paired_kspace(path, k, v)}
     candidates = matrices(arrays, "c") or matrices(arrays)
     if not candidates:
         return [*lines, "Nothing here is k-space or an image."], []
     # Coil maps are as large as their k-space, so a telling name wins a tie.
     key = max(candidates, key=lambda k: (math.prod(arrays[k].shape), k.lower().startswith("k")))
-    remarks, overrides = (_array_scan if arrays[key].dtype.kind == "c" else _image)(
-        path, arrays, key
-    )
+    try:
+        examine = _array_scan if arrays[key].dtype.kind == "c" else _image
+        remarks, overrides = examine(path, arrays, key)
+    except InputError as error:  # a run would stop here too
+        remarks, overrides = str(error).splitlines(), []
     return lines + remarks, overrides
+
+
+def _is_paired_kspace(path: Path, name: str, stored: Stored) -> bool:
+    """Unlike two slices of an image, real and imaginary parts have both signs."""
+    return stored.is_pairs and bool(np.mean(stored.load(path, name) < 0) > 0.01)
+
+
+def _curves(path: Path) -> Contents:
+    table = read_curves(path)
+    lines = [
+        f"curves of {len(table.time)} samples, from {table.time[0]:g} to {table.time[-1]:g} s",
+        f"inputs: {', '.join(table.inputs) or 'none'}",
+        f"tissues: {', '.join(table.tissues) or 'none'}",
+        *table.notes,
+    ]
+    if not table.tissues:
+        return [*lines, "Without a tissue it serves as kinetics.aif or kinetics.portal."], []
+    if "aif" not in table.inputs:
+        return [*lines, "A fit with data=curves also needs kinetics.aif."], []
+    model = "dual_input" if "portal" in table.inputs else "tofts"
+    return lines, ["task=fit", "data=curves", f"data.path={path}", f"kinetics={model}"]
 
 
 def _raw_scan(path: Path, groups: list[str]) -> Contents:
@@ -86,13 +119,14 @@ def _raw_scan(path: Path, groups: list[str]) -> Contents:
         remarks.append(f"The first of the scans {', '.join(groups)}:")
     recording = open_scan(path, key)
     remarks += [recording.format, *_describe(recording), *recording.notes]
+    remarks += [f"warning: {warning}" for warning in recording.warnings]
     if not recording.cartesian and recording.read(0, 0)[0].trajectory is None:
-        remarks.append("The file holds no trajectory: put its file in place of FILE.seq.")
-        overrides += ["sampling=trajectory", "sampling.path=FILE.seq"]
+        advice = "The file holds no trajectory: a run needs sampling=trajectory sampling.path=FILE."
+        return [*remarks, advice], []
     if recording.shape is None:
-        remarks.append("The file does not give the image's size: check data.shape.")
-        overrides.append("data.shape=[256,256]")
-    return remarks, overrides
+        return [*remarks, "The file does not give the image's size: a run needs data.shape."], []
+    slabs = recording.slices > 1 and len(recording.shape) == 3
+    return remarks, overrides + ["data.slice=middle"] * slabs
 
 
 def _array_scan(path: Path, arrays: Mapping[str, Stored], key: str) -> Contents:
@@ -103,16 +137,19 @@ def _array_scan(path: Path, arrays: Mapping[str, Stored], key: str) -> Contents:
         recording = open_scan(path, key)
         remarks = _describe(recording)
     except InputError as error:
-        if "data.axes" not in str(error):
+        if "in doubt" not in str(error):
             raise
         shape = arrays[key].lengths
         leading = sorted(range(len(shape)), key=shape.__getitem__)[:-2]
         letters = dict(zip(leading, "cltz", strict=False))
         planar = iter("yx")
         axes = "".join(letters.get(k) or next(planar, "") for k in range(len(shape)))
+        guessed = open_scan(path, key, axes)
+        if off_centre(guessed.read(guessed.slices // 2, 0)[0].kspace, len(guessed.samples)):
+            raise
         doubt = f"Below, data.axes={axes} is a guess."
         return [*str(error).splitlines(), doubt], [*overrides, f"data.axes={axes}"]
-    return [f"As {recording.format} k-space:", *remarks], [
+    return [f"As {recording.format} k-space:", *remarks, *recording.notes[:-1]], [
         *overrides,
         f"data.axes={recording.assumed['axes']}",
     ]
@@ -150,6 +187,8 @@ def _trajectory(path: Path, arrays: Mapping[str, Stored], key: str) -> Contents 
 
 def _image(path: Path, arrays: Mapping[str, Stored], key: str) -> Contents:
     stored = arrays[key]
+    if len(stored.lengths) > 4 or not stored.load(path, key).any():
+        return [f"{key} is no image: it has more than four axes, or is zero everywhere."], []
     overrides = ["data=image", f"data.path={path}", *[f"data.key={key}"] * (len(arrays) > 1)]
     remarks = ["No raw data here. A scan of the image can be simulated."]
     if len(stored.lengths) > 2 and stored.axes is None:
@@ -162,7 +201,8 @@ def _image(path: Path, arrays: Mapping[str, Stored], key: str) -> Contents:
 
 
 def _sequence(path: Path) -> Contents:
-    stated = read_trajectory(path, None, None)
+    sequence = read_sequence(path)
+    stated, sequence = of_sequence(sequence, None), sequence.only(~sequence.noise)
     shots, samples, ndim = stated.points.shape
     reach, fov = np.abs(stated.points).max((0, 1)), stated.fov or (0.22,) * ndim
     lines = [
@@ -172,10 +212,12 @@ def _sequence(path: Path) -> Contents:
         "A sequence holds no data. Below, it scans a built-in head; for a measured scan, give "
         "data=kspace data.path=FILE too.",
     ]
+    if len(sequence.axes) < 2:
+        return [*lines[:-1], "Its samples span fewer than two axes, and so encode no image."], []
     return lines, [
         "sampling=trajectory",
         f"sampling.path={path}",
-        _shape_setting(2 * reach * fov),
+        f"data.shape=[{','.join(map(str, image_size(sequence, fov, rounding=1e-5)))}]",
         f"data.fov=[{','.join(f'{length:g}' for length in fov)}]",
     ]
 

@@ -1,38 +1,65 @@
-"""The options of ``output``: further formats for the image and its reference."""
+"""The options of ``output``: further formats for the image, its reference and parameter maps."""
 
+import hashlib
 from typing import Literal
+
+import numpy as np
 
 from kweave.errors import InputError
 from kweave.io.export.images import cfl_files, mat_files, nifti_files
+from kweave.io.geometry import Geometry
 from kweave.pipeline import Job
-from kweave.runs.result import Result
 
 
-def export(job: Job, *, formats: list[Literal["nifti", "cfl", "mat"]]) -> None:
+def export(
+    job: Job, *, formats: list[Literal["nifti", "dicom", "cfl", "mat"]], patient: str | None = None
+) -> None:
     result = job.result
-    names = [name for name in ("image", "reference") if name in result.arrays]
-    if "image" not in names:
+    if not ({"image", "series"} & result.arrays.keys() and "axes" in result.info):
         job.note("this task makes no image, so output has no effect.")
         return
-    axes, voxel = result.info["axes"], _voxel(result)
-    if voxel is None and "nifti" in formats:
-        job.note("the voxel size is unknown, so the NIfTI files say 1: set data.fov.")
-    for name in names:
+    axes, geometry = result.info["axes"], Geometry.from_info(result.info)
+    maps = [*result.info["maps"], "flags"] if result.info.get("maps") else []
+    named: dict[str, str] = {name: axes for name in ("image", "reference") if name in result.arrays}
+    named |= dict.fromkeys(maps, "".join(axis for axis in axes if axis in "zyx"))
+    if {"nifti", "dicom"} & set(formats):
+        if geometry.fov is None:
+            job.note("the voxel size is unknown, so the exported files state none: set data.fov.")
+        elif geometry.pose is None:
+            job.note(
+                "the image's place in the patient is unknown, so the exported files claim none."
+            )
+    for name, own in named.items():
         image = result.arrays[name]
         if "nifti" in formats:
-            result.files |= nifti_files(name, image, axes, voxel)
+            result.files |= nifti_files(name, image, own, geometry, phase=name not in maps)
         if "cfl" in formats:
-            result.files |= cfl_files(name, image, axes)
+            result.files |= cfl_files(name, image, own)
         if "mat" in formats:
             try:
-                result.files |= mat_files(name, image, axes, voxel)
+                result.files |= mat_files(name, image, own, geometry)
             except InputError as error:  # the finished image must still be saved
                 job.note(str(error))
+    if "dicom" in formats:
+        _dicom(job, {k: v for k, v in named.items() if k != "reference"}, geometry, patient)
 
 
-def _voxel(result: Result) -> list[float] | None:
-    """Return (z, y, x) in metres. A slice of unknown thickness is as thick as a pixel is wide."""
-    if (fov := result.info.get("fov")) is None:
-        return None
-    sizes = [length / n for length, n in zip(fov, result.image.shape[-len(fov) :], strict=True)]
-    return sizes if len(sizes) == 3 else [result.info.get("thickness") or sizes[-1], *sizes]
+def _dicom(job: Job, named: dict[str, str], geometry: Geometry, patient: str | None) -> None:
+    from kweave.io.export.dicom import dicom_files, patient_of
+
+    result, details = job.result, {}
+    if patient is not None:
+        try:
+            details = patient_of(job.input(patient, "output.patient"))
+        except InputError as error:  # the finished image must still be saved
+            job.warn(f"{error} The DICOM files name no patient.")
+    study = hashlib.sha256(result.arrays[next(iter(named))].tobytes()).hexdigest()
+    for number, (name, axes) in enumerate(named.items(), 1):
+        values = result.arrays[name]
+        if name == "image":
+            values = (
+                np.linalg.norm(values.astype(complex), axis=0) if "c" in axes else np.abs(values)
+            )
+        planes = values.shape[-3] if "z" in axes else 1
+        frames = values.reshape(-1, planes, *values.shape[-2:])
+        result.files |= dicom_files(name, frames, geometry, study, number, details)

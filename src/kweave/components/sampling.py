@@ -58,6 +58,11 @@ def acquired(job: Job, scan: Scan | None, *, units: Units | None) -> Pattern:
     """What the scan holds."""
     if scan is None:
         raise InputError("sampling=acquired needs a measured scan: use data=kspace.")
+    if scan.sequence is not None and units not in (None, "per_meter"):
+        raise InputError(f"sampling.units={units}, but a Pulseq file is in 1/m: leave it out.")
+    if scan.sequence is not None and scan.shots is not None:
+        points = scan.shots.columns.flip(-1)
+        return _for_scan(to_radians(points, "per_meter", scan.grid.spatial, scan.fov), scan)
     if scan.shots is not None:
         return _for_scan(_stored_radians(job, scan, scan.shots, units), scan)
     if not scan.cartesian:
@@ -113,7 +118,7 @@ def trajectory(
     key: str | None,
     units: Units | None,
 ) -> Pattern:
-    if path is None and key is None and scan is not None and scan.shots is not None:
+    if scan is not None and (scan.sequence or (scan.shots and path is None and key is None)):
         return acquired(job, scan, units=units)
     stacked = {"z", "s"} <= set(job.config["data"].get("axes") or "")
     if scan is not None and stacked and len(shape) == 3:  # the file has one partition's shots
@@ -144,7 +149,10 @@ def trajectory(
     pattern = (
         Pattern(shape, trajectory=radians) if measured is None else _for_scan(radians, measured)
     )
-    return replace(pattern, dwell=stated.dwell or pattern.dwell)
+    pattern = replace(pattern, dwell=stated.dwell or pattern.dwell)
+    if stated.times is None:
+        return pattern
+    return pattern.timed(torch.from_numpy(stated.times).reshape(radians.shape[:-1]))
 
 
 def pixels(

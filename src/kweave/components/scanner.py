@@ -24,7 +24,9 @@ def choose_pattern(job: Job, grid: Grid, fov: Lengths | None, scan: object = Non
     timing = job.settings.sampling
     if pattern.dwell is None:
         pattern = replace(pattern, dwell=timing.dwell)
-    return replace(pattern, echo_time=timing.echo_time).to(job.device, job.dtype)
+    return replace(pattern, echo_time=timing.echo_time or pattern.echo_time).to(
+        job.device, job.dtype
+    )
 
 
 def default_sampling(job: Job, name: str) -> None:

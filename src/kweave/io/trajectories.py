@@ -8,13 +8,16 @@ import numpy as np
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays.axes import Samples
 from kweave.io.arrays.formats import BART, PULSEQ, file_format, read_array
+from kweave.io.memory import require_memory
+from kweave.io.pulseq import Sequence, read_sequence
 
 
 @dataclass(frozen=True)
 class Trajectory:
     """`points` are (*samples, axis), in the file's units and in the order of the image's axes.
 
-    A `sequence` is always (shot, readout, axis) in 1/m, and may tell its `fov` and `dwell`.
+    A `sequence` is always (shot, readout, axis) in 1/m, and may tell its `fov`, its `dwell` and
+    the `times` of its samples. Each ADC event with signal is a shot, and unequal ones are joined.
     """
 
     points: np.ndarray
@@ -22,6 +25,7 @@ class Trajectory:
     fov: tuple[float, ...] | None = None
     dwell: float | None = None
     note: str | None = None
+    times: np.ndarray | None = None
 
     @property
     def samples(self) -> Samples:
@@ -36,7 +40,7 @@ def read_trajectory(path: Path, key: str | None, ndim: int | None) -> Trajectory
     """Read coordinates for an image of `ndim` axes, or of as many as the file suggests."""
     known = file_format(path)
     if known is PULSEQ:
-        return _of_sequence(path, ndim)
+        return of_sequence(read_sequence(path), ndim)
     array = read_array(path, key, "sampling")
     if known is BART and len(array) == 3 and not array.imag.any():
         array = np.moveaxis(array.real, 0, -1)  # BART has three coordinates, in its first axis
@@ -52,22 +56,26 @@ def read_trajectory(path: Path, key: str | None, ndim: int | None) -> Trajectory
     return Trajectory(np.atleast_2d(array.squeeze()).astype(float))
 
 
-def _of_sequence(path: Path, ndim: int | None) -> Trajectory:
-    from kweave.io.pulseq import read_sequence
-
-    sequence = read_sequence(path)
-    spans = np.ptp(sequence.points, axis=(0, 1))
-    flat = spans[0] <= 1e-3 * spans.max()
-    if ndim == 2 and not flat:
-        raise InputError(f"{path.name} encodes along z too: give data.shape three lengths.")
-    ndim = ndim or 3 - int(flat)
-    fov = sequence.fov and sequence.fov[-ndim:]
+def of_sequence(sequence: Sequence, ndim: int | None) -> Trajectory:
+    """Return the samples of a sequence along the axes that it encodes."""
+    name, sequence = sequence.path.name, sequence.only(~sequence.noise)
+    if not len(events := sequence.events):
+        raise InputError(f"{name} samples only noise: no ADC event follows an excitation.")
+    if ndim == 2 and len(sequence.axes) == 3:
+        raise InputError(f"{name} encodes along z too: give data.shape three lengths.")
+    axes = sequence.axes if len(sequence.axes) > 1 else [0, 1, 2] if 0 in sequence.axes else [1, 2]
+    axes = [0, 1, 2] if ndim == 3 else axes
+    require_memory(64 * int(events["samples"].sum()), f"the trajectory of {name}")
+    curves = [sequence.curves[k] for k in np.unique(events["curve"])]
+    timing = {(len(curve), *np.diff(curve[:2, 3]).round(12).tolist()) for curve in curves}
+    samples = np.concatenate([sequence.samples(event) for event in events])
+    samples = samples.reshape(len(events) if len(timing) == 1 else 1, -1, 4)
+    fov = sequence.fov and tuple(sequence.fov[axis] for axis in axes)
     return Trajectory(
-        np.ascontiguousarray(sequence.points[..., -ndim:]),
+        np.ascontiguousarray(samples[..., axes]),
         sequence=True,
         fov=fov if fov and min(fov) > 0 else None,
-        dwell=sequence.dwell,
-        note=f"{path.name} was edited or damaged after it was signed."
-        if sequence.altered
-        else None,
+        dwell=(*timing.pop(), None)[1] if len(timing) == 1 else None,
+        note=f"{name} was edited or damaged after it was signed." if sequence.altered else None,
+        times=samples[..., 3].copy(),
     )

@@ -12,6 +12,8 @@ from kweave.kinetics.signal import SpoiledGradientEcho
 from kweave.operators.grid import Grid
 
 Values = Literal["signal", "enhancement", "concentration"]
+# From fat to fluid, T1 differs from that of most tissues by less than this factor.
+_T1_SPREAD = 5
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,15 @@ class Exam:
         """Return the concentration that a region's mean signal stands for.
 
         Complex voxels are brought to a common phase and averaged before their magnitude is taken,
-        since noise raises the magnitude of each.
+        since noise raises the magnitude of each. Voxels whose T1 is unknown or far from the
+        region's median are left out: one failed fit would spoil the mean.
         """
-        voxels = courses[mask := mask.cpu()]
+        mask = mask.cpu()
+        if isinstance(self.t1, Tensor) and self.values == "signal":
+            ratio = self.t1.cpu() / self.t1.cpu()[mask].nanmedian()
+            usual = mask & (ratio > 1 / _T1_SPREAD) & (ratio < _T1_SPREAD)
+            mask = usual if usual.any() else mask
+        voxels = courses[mask]
         if voxels.is_complex():
             mean = (voxels * voxels.sum(1, keepdim=True).sgn().conj()).mean(0).abs()
         else:

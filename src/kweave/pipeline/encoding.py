@@ -23,6 +23,8 @@ class Encoding:
         fourier = pattern.fourier(self.backend, self.tolerance)
         if field is None:
             return fourier
+        if pattern.times is not None:
+            return OffResonance(fourier, field.frequencies, pattern.times, field.tolerance)
         if pattern.dwell is None:
             raise InputError("a field map needs the time between samples: set the pattern's dwell.")
         steps = torch.arange(fourier.out_shape[-1], dtype=torch.float64)

@@ -86,8 +86,12 @@ class Estimate(Findings):
 
     def layout(self) -> dict[str, Any]:
         """Return what a run's ``info`` says of the image's axes and size."""
-        thickness = {"thickness": self.geometry.thickness} if self.geometry.thickness else {}
-        return {"axes": self.grid.axes, "fov": self.geometry.fov, **thickness}
+        geometry, time = self.geometry, self.exam.time if self.exam else None
+        if "t" not in self.grid.axes:
+            geometry = replace(geometry, frame_time=None)
+        elif time is not None and len(time) == self.grid.shape[self.grid.axes.index("t")] > 1:
+            geometry = replace(geometry, frame_time=float(time.diff().median()))
+        return {"axes": self.grid.axes, **geometry.info()}
 
     def cropped(self, crop: Crop | None) -> "Estimate":
         """Return the estimate on the CPU, as the header of its scan asks for it."""
@@ -122,7 +126,9 @@ class Estimate(Findings):
         stack = Estimate(
             image=image,
             grid=Grid(tuple(image.shape), first.grid.axes[:-2] + "zyx"),
-            geometry=first.geometry.stacked(count, image.shape[-1]),
+            geometry=first.geometry.stacked(
+                count, image.shape[-1], {s.place.index: s.geometry.pose for s in slices}
+            ),
             reference=None if any(r is None for r in references) else joined(references),
             exam=first.exam,
             description=first.description,
@@ -172,9 +178,19 @@ def _combined(slices: list[dict[str, float]]) -> dict[str, float]:
 
 def _cropped(image: Tensor, crop: Crop | None) -> Tensor:
     """Interpolate by padding k-space with zeros, which keeps intensities, and then crop."""
-    if crop is None or crop.kept == crop.shape == image.shape[-len(crop.shape) :]:
+    if crop is None:
         return image
     solved = image.shape[-len(crop.shape) :]
+    for axis, shift in enumerate(crop.shifts, -len(solved)):
+        if shift:  # samples beside their points of the grid have left a ramp of phase
+            x = (torch.arange(n := solved[axis], dtype=torch.float64) - n // 2) / n
+            ramp = torch.exp(2j * math.pi * shift * x).reshape(-1, *[1] * (-1 - axis))
+            image = image * ramp.to(image.dtype)
+    if crop.kept == crop.shape == solved:
+        return image
+    if crop.early:
+        late = [n // 2 - m // 2 - (n - m) // 2 for n, m in zip(solved, crop.kept, strict=True)]
+        image = image.roll(late, tuple(range(-len(late), 0)))
     fine = [round(n * m / k) for n, m, k in zip(solved, crop.shape, crop.kept, strict=True)]
     if (gain := math.prod(fine) / math.prod(solved)) > 1:
         image = math.sqrt(gain) * ifft(resize(fft(image, len(fine)), fine), len(fine))

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from kweave.io.geometry import Geometry, Lengths
+from kweave.io.geometry import Geometry, Lengths, Pose
 from kweave.kinetics import Exam
 from kweave.operators.base import Operator, Shape
 from kweave.operators.coils import Coils
@@ -32,7 +32,7 @@ class Source(Protocol):
 class Phantom:
     """An object. `draw` returns it on any spatial shape, after its frames if it has any.
 
-    A slice may know its `thickness`, and a contrast study the `exam` that made it.
+    A slice may know its `thickness`, a scanner's image its `pose`, and a contrast study its `exam`.
     """
 
     grid: Grid
@@ -41,6 +41,11 @@ class Phantom:
     _: KW_ONLY
     thickness: float | None = None
     exam: Exam | None = None
+    pose: Pose | None = None
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.fov, self.thickness, self.pose)
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,7 @@ class Simulator:
             maps if fine == shape else self.maps(shape),
             exam=phantom.exam,
         )
-        return Acquisition(
-            kspace, pattern, phantom.grid, Geometry(phantom.fov, phantom.thickness)
-        ), truth
+        return Acquisition(kspace, pattern, phantom.grid, phantom.geometry), truth
 
     def fine(self, shape: Shape) -> Shape:
         """Return the grid on which an object is drawn."""

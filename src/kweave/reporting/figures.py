@@ -1,13 +1,40 @@
 """What every figure shares."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+
+from kweave.io.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Look:
+    """A plane's pixel height over its width, and the patient's sides at its left, right, top and
+    bottom, if they are known."""
+
+    aspect: float = 1.0
+    sides: str = ""
+
+
+def looks(info: Mapping[str, Any], shape: Sequence[int]) -> list[Look]:
+    """Return those of a run's planes across z, y and x. A 2D image has only the first."""
+    geometry = Geometry.from_info(info)
+    voxel, pose = geometry.voxel(shape) or [1.0] * 3, geometry.pose
+    return [
+        Look(
+            voxel[down] / voxel[across],
+            "".join(pose.side(axis, end) for axis in (across, down) for end in (-1, 1))
+            if pose
+            else "",
+        )
+        for down, across in ((1, 2), (0, 2), (0, 1))
+    ]
 
 
 @dataclass(frozen=True)
@@ -36,12 +63,21 @@ def figure(
 
 
 def show(
-    ax: Axes, plane: np.ndarray, title: str = "", peak: float | None = None, cmap: str = "gray"
+    ax: Axes,
+    plane: np.ndarray,
+    title: str = "",
+    peak: float | None = None,
+    cmap: str = "gray",
+    look: Look | None = None,
 ) -> AxesImage:
     """Draw a real 2D array from 0 to `peak`, with its first row at the top."""
     ax.set_axis_off()
     ax.set_title(title, fontsize=11)
-    return ax.imshow(plane, cmap=cmap, vmin=0, vmax=peak)
+    look = look or Look()
+    places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05))
+    for side, (x, y) in zip(look.sides, places, strict=False):
+        ax.text(x, y, side, color="gold", ha="center", va="center", transform=ax.transAxes)
+    return ax.imshow(plane, cmap=cmap, vmin=0, vmax=peak, aspect=look.aspect)
 
 
 def planes(image: np.ndarray, axes: str) -> list[np.ndarray]:

@@ -28,13 +28,15 @@ def film(
     labels: Sequence[str] | None = None,
     peak: float | None = None,
     seconds: float = 5.0,
+    aspect: float = 1.0,
 ) -> bytes:
     """Return a GIF of real (frame, y, x) arrays side by side, each under its title.
 
     They share a grey scale up to `peak`. `labels` name the frames, and a loop takes `seconds`.
+    `aspect` is a pixel's height over its width.
     """
     first = next(iter(columns.values()))
-    count, height, width = first.shape
+    count, height, width = len(first), aspect * first.shape[1], first.shape[2]
     peak = peak or white_level([first])
     zoom = _WIDTH / max(height, width)
     size = max(1, round(zoom * width)), max(1, round(zoom * height))

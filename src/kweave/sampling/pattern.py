@@ -26,7 +26,8 @@ class Pattern:
 
     The mask is boolean and ends in `shape`. The trajectory is (shot, readout, axis), in radians
     per pixel. Sample n of a shot is taken at ``echo_time + n * dwell`` seconds. A pattern that sets
-    no `dwell` of its own gets ``sampling.dwell``.
+    no `dwell` of its own gets ``sampling.dwell``. Where shots or frames differ in their timing,
+    `times` has the seconds of every sample instead.
 
     In a series, leading axes of the mask give each frame its own samples. A trajectory is repeated
     in every frame, unless `frame_of_shot` gives each shot an index into the flattened `frames`.
@@ -40,6 +41,7 @@ class Pattern:
     echo_time: float = 0.0
     frames: Shape = ()
     frame_of_shot: Tensor | None = None
+    times: Tensor | None = None
 
     def __post_init__(self) -> None:
         if (self.mask is None) == (self.trajectory is None):
@@ -74,12 +76,20 @@ class Pattern:
     def select(self, shots: Tensor) -> "Pattern":
         """Return a trajectory's shots of these indices, in their order."""
         owners = None if self.frame_of_shot is None else self.frame_of_shot[shots]
-        return Pattern(
-            self.shape, None, self.samples[shots], self.dwell, self.echo_time, self.frames, owners
-        )
+        times = None if self.times is None else self.times[..., shots.cpu(), :]
+        timing = self.dwell, self.echo_time
+        return Pattern(self.shape, None, self.samples[shots], *timing, self.frames, owners, times)
 
     def timed_as(self, other: "Pattern") -> Self:
-        return replace(self, dwell=other.dwell, echo_time=other.echo_time)
+        return replace(self, dwell=other.dwell, echo_time=other.echo_time, times=other.times)
+
+    def timed(self, times: Tensor) -> Self:
+        """Return the pattern with these seconds for its samples, as a dwell time if one serves."""
+        first, count = times.flatten()[: times.shape[-1]].double(), times.shape[-1]
+        dwell = float(first[-1] - first[0]) / max(count - 1, 1)
+        if dwell > 0 and (times - first[0] - dwell * torch.arange(count)).abs().max() < 1e-7:
+            return replace(self, dwell=dwell, echo_time=float(first[0]), times=None)
+        return replace(self, times=times)
 
     def framed(self, frames: Shape, frame_of_shot: Tensor | None = None) -> Self:
         """Deal the shots out to frames: by default in their order, and as evenly as they go."""

@@ -87,7 +87,7 @@ def design(
     metrics = job.result.metrics
     metrics["design_seconds"] = metrics["solve_seconds"] = clock() - started
     metrics["design_iterations"] = metrics["iterations"]
-    export_trajectory(job, shots, space.fov)
+    export_trajectory(job, shots, space.fov, space.shape)
     job.save(input_curve=given)
     metrics["distance"] = math.sqrt(np.square(shots - given).sum(-1).mean())
     metrics["deviation"] = max(map(distances.deviation, shots, paths))

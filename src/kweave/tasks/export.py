@@ -11,13 +11,18 @@ from kweave.waveforms.hardware import Hardware, as_shots
 
 
 def export_trajectory(
-    job: Job, trajectory: Tensor | np.ndarray, fov: Sequence[float] | None = None
+    job: Job,
+    trajectory: Tensor | np.ndarray,
+    fov: Sequence[float] | None = None,
+    shape: Sequence[int] | None = None,
 ) -> None:
     """Put (shot, readout, axis) in 1/m into the job's result, unless it breaks the job's limits."""
     hardware: Hardware = job.build("hardware")
     sequence = job.build("sequence") if "sequence" in job.components else GradientEcho()
     shots, echo_time = as_shots(trajectory), job.settings.sampling.echo_time
-    job.result.files["trajectory.seq"], timing = sequence.write(shots, hardware, fov, echo_time)
+    job.result.files["trajectory.seq"], timing = sequence.write(
+        shots, hardware, fov, echo_time, shape
+    )
     job.save(trajectory=shots, gradients=hardware.gradient(shots))
     gradient, slew = hardware.peaks(shots)
     duration = (shots.shape[1] - 1) * hardware.dt

@@ -2,7 +2,6 @@
 
 from kweave.errors import InputError, dimensions
 from kweave.io.curves import Curves
-from kweave.io.geometry import Geometry
 from kweave.pipeline import Estimate, Job, Phantom
 
 
@@ -18,7 +17,7 @@ def fit(job: Job) -> None:
         series = Estimate(
             image=source.draw(source.grid.spatial),
             grid=source.grid,
-            geometry=Geometry(source.fov, source.thickness),
+            geometry=source.geometry,
             exam=source.exam,
         )
         job.save(series=series.image.abs().float())

@@ -55,6 +55,9 @@ def _slices(
     try:
         with job.progress("preparing", None) as bar:
             for acquisition, truth in source:
+                simulated = truth is not None and truth.coil_images is None
+                if simulated and job.settings.simulation.refine == 1:
+                    job.result.info["own_grid"] = True
                 estimate = reconstruction(acquisition, truth=truth, observe=observe)
                 slices.append(estimate := estimate.cropped(acquisition.crop))
                 if isinstance(acquisition.pattern, PixelPattern) and estimate.reference is not None:

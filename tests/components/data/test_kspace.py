@@ -162,7 +162,7 @@ def test_a_bad_file_leaves_earlier_results_untouched(tmp_path, cli):
     np.save(path := tmp_path / "scan.npy", KSPACE)
     command = (*PLAIN, "report=false", "hydra.run.dir=out")
     assert cli(*command, "data.path=scan.npy")[0] == 0
-    before = {file: file.read_bytes() for file in (tmp_path / "out").glob("*.*")}
+    before = {file: file.read_bytes() for file in (tmp_path / "out").glob("[!.]*.*")}
     path.write_bytes(path.read_bytes()[:-5])
     for name, message in (("scan.npy", "cut off"), ("scna.npy", "Did you mean scan.npy?")):
         code, _, error = cli(*command, f"data.path={name}")

@@ -21,7 +21,7 @@ from kweave.errors import InputError
 from kweave.io.arrays.axes import guess_axes, in_order, label_axes
 from kweave.io.arrays.formats import list_arrays, read_array
 from kweave.io.arrays.stored import rehearse
-from kweave.io.pulseq import read_sequence
+from kweave.io.trajectories import read_trajectory
 
 VOLUME = np.arange(3 * 4 * 5).reshape(3, 4, 5)
 
@@ -111,15 +111,15 @@ def test_an_avs_field(data):
 
 def test_pulseq_points(tmp_path):
     expected = write_pulseq(path := tmp_path / "a.seq")
-    found = read_sequence(path)
+    found = read_trajectory(path, None, 3)
     assert np.allclose(found.points[..., 1:], expected, atol=1e-2)
-    assert (found.fov, found.dwell, found.altered) == (
+    assert (found.fov, found.dwell, found.note) == (
         (0.005, 0.2, 0.2),
         pytest.approx(1e-4),
-        False,
+        None,
     )
     path.write_text(path.read_text().replace("FOV 0.2 ", "FOV 0.3 "))
-    assert read_sequence(path).altered
+    assert "edited" in read_trajectory(path, None, 3).note
 
 
 class Trap:

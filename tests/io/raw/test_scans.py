@@ -9,8 +9,8 @@ from scan_files import PLAIN, SCAN_KINDS, coil_images, save_in, write_dicom, wri
 
 from kweave.errors import InputError
 from kweave.io.arrays.formats import read_array
-from kweave.io.pulseq import read_sequence
 from kweave.io.raw.scans import open_scan
+from kweave.io.trajectories import read_trajectory
 
 IMAGES = coil_images()
 IMAGE_KINDS = ["nii", "nii.gz", "dcm", "png", "jpg", "gif"]
@@ -26,7 +26,7 @@ def make(kind, folder):
         return save_in(kind, folder, IMAGES), lambda p: open_scan(p).read(0, None)[0].kspace
     if kind == "seq":
         write_pulseq(path, 3)
-        return path, lambda p: read_sequence(p).points
+        return path, lambda p: read_trajectory(p, None, None).points
     if kind == "dcm":
         write_dicom(path, pixels, PixelSpacing=[1, 2])
     elif kind.startswith("nii"):

@@ -63,8 +63,7 @@ def test_a_pulseq_scan_takes_its_trajectory_from_the_sequence(tmp_path, run):
     samples = samples_of(images, write_pulseq(sequence, 28, 16, 0.032) * 0.002)
     blocks = [twix_block(shot) for shot in samples.swapaxes(0, 1)]
     path = write_twix(tmp_path / "meas.dat", twix_measurement((16, 16), blocks))
-    with pytest.raises(InputError, match="sampling=trajectory"):
-        run(*PLAIN, f"data.path={path}")
+    assert "only the number of samples" in run(*PLAIN, f"data.path={path}").warnings[0]
     solver = ("solver=cg", "regularizer=none", "solver.max_iter=30")
     result = run(
         *PLAIN, f"data.path={path}", "sampling=trajectory", f"sampling.path={sequence}", *solver

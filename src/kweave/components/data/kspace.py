@@ -1,11 +1,9 @@
 """``data=kspace``: from a file to scans, a slice at a time."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -15,12 +13,12 @@ from torch import Tensor
 from kweave.components.data.scans import Scan, Slices, StoredTrajectory
 from kweave.components.files import Slice, checked_index, companion, names_trajectory
 from kweave.errors import InputError, dimensions
-from kweave.io.arrays.axes import Samples
 from kweave.io.geometry import Geometry, Lengths, lengths
 from kweave.io.memory import require_memory
+from kweave.io.raw.placing import Given
 from kweave.io.raw.recording import Crop, Frame, Recording, merged
 from kweave.io.raw.scans import open_scan
-from kweave.io.trajectories import read_trajectory
+from kweave.io.raw.sequenced import image_size
 from kweave.operators.base import Shape
 from kweave.operators.fourier.fft import fft, ifft, resize
 from kweave.operators.grid import Grid
@@ -54,24 +52,34 @@ def kspace(
         for group, node in job.config.items()
         if group in job.components and group != "data" and node.get("path") in (None, path)
     ]
-    recording = open_scan(file, key, axes, _trajectory_samples(job), taken)
+    given = Given(*_trajectory_file(job), shape, fov)
+    recording = open_scan(file, key, axes, given, taken)
     job.decide("data", **recording.assumed)
     for note in recording.notes:
         job.note(note)
+    for warning in recording.warnings:
+        job.warn(warning)
+    if recording.sequence is not None:  # it has taken the shape and the field of view into account
+        job.input(recording.sequence, "sampling.path")
+        fov = None
+    elif not recording.cartesian and given.sequence and given.trajectory and given.trajectory.fov:
+        played, stack = given.sequence.only(~given.sequence.noise), "z" in (axes or "")
+        if shape is None and fov is None and not stack:
+            shape, fov = (
+                image_size(played, given.trajectory.fov, rounding=1e-5),
+                given.trajectory.fov,
+            )
     if not recording.cartesian and shape is None and recording.shape is None:
         raise InputError(
             "a non-Cartesian scan needs the image's size, as in data.shape=[256,256]"
-            + (
-                "."
-                if _trajectory_samples(job)
-                else ", and its trajectory: see sampling=trajectory."
-            )
+            + ("." if given.path else ", and its trajectory: see sampling=trajectory.")
         )
     recording = _with_geometry(recording if whiten else replace(recording, noise=None), shape, fov)
-    if recording.crop is not None and recording.crop.shape != recording.samples:
+    if recording.crop is not None and recording.crop.shape != recording.shape:
         job.note(
-            f"{file.name} ({recording.format}) encodes {dimensions(recording.samples)} pixels, and "
-            f"asks for an image of {dimensions(recording.crop.shape)} without oversampling."
+            f"{file.name} ({recording.format}) encodes {dimensions(recording.shape or ())} pixels, "
+            f"and asks for an image of {dimensions(recording.crop.shape)}"
+            + (" without oversampling." if recording.cartesian else ".")
         )
     if isinstance(frame, int):
         checked_index(frame, recording.frames, "data.frame")
@@ -106,7 +114,14 @@ class _Reader:
             frame_of_shot = torch.arange(count).repeat_interleave(counts)
             values = np.concatenate([frame.kspace for frame in frames], 1)
             first = first if first.trajectory is None else merged(frames)
+            times = first.times
         else:
+            times = (
+                None
+                if first.times is None
+                else np.stack([f.times for f in frames if f.times is not None])
+            )
+            times = first.times if count == 1 else times
             values = first.kspace if count == 1 else np.stack([f.kspace for f in frames], 1)
         noise, calibration = (
             None if array is None else torch.from_numpy(array).to(self.job.dtype)
@@ -116,20 +131,26 @@ class _Reader:
             self._tensor(values),
             Grid.of(recording.shape or (), **({"t": count} if count > 1 else {})),
             Geometry(
-                recording.fov, recording.thickness if len(recording.shape or ()) == 2 else None
+                recording.fov,
+                recording.thickness if len(recording.shape or ()) == 2 else None,
+                recording.poses[index] if recording.poses else None,
+                recording.frame_time if count > 1 else None,
             ),
             recording.axes if count > 1 else recording.axes.replace("t", ""),
             self.file,
             shots=_shots(first, recording.oversampling),
             frame_of_shot=frame_of_shot,
             dwell=recording.dwell,
+            times=None if times is None else torch.from_numpy(times),
+            sequence=recording.sequence,
             padded=recording.crop is not None,
             noise=noise,
             calibration=calibration,
             place=SliceIndex(index, recording.slices, self.stacked),
             crop=recording.crop,
         )
-        return scan if recording.crop is None else _without_oversampling(scan, recording.crop)
+        crop = recording.crop if recording.cartesian else None
+        return scan if crop is None else _without_oversampling(scan, crop)
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         tensor, limits = torch.from_numpy(values), torch.finfo(self.job.dtype)
@@ -142,24 +163,24 @@ class _Reader:
         return tensor.to(self.job.dtype)
 
 
-def _trajectory_samples(job: Job) -> Callable[[], Samples] | None:
-    """Return what describes the user's trajectory file, if the job has one."""
+def _trajectory_file(job: Job) -> tuple[Path | None, str | None]:
+    """Return the file and the array of the user's trajectory, if the job has one."""
     settings = job.components["sampling"].settings
     if not names_trajectory(job) or (settings["path"] is None and settings["key"] is None):
-        return None
-    file = partial(companion, job, "sampling", settings["path"], settings["key"])
-    return lambda: read_trajectory(file(), settings["key"], None).samples
+        return None, None
+    return companion(job, "sampling", settings["path"], settings["key"]), settings["key"]
 
 
 def _with_geometry(recording: Recording, shape: Shape | None, fov: FieldOfView | None) -> Recording:
     """Apply ``data.shape`` and ``data.fov``, which describe the final image."""
     found, crop = recording.shape or shape or (), recording.crop
     if not recording.cartesian:
-        shape = shape or found
+        crop = crop if crop and shape in (None, crop.shape) else None
+        shape = crop.kept if crop else shape or found
         stated = recording.fov if shape == found else None  # the new one depends on the units
-        return replace(recording, shape=shape, fov=lengths(fov, shape) or stated)
+        return replace(recording, shape=shape, fov=lengths(fov, shape) or stated, crop=crop)
     if shape == found:
-        crop = crop and Crop(found, found, crop.readout)
+        crop = crop and replace(crop, kept=found, shape=found)
     elif shape not in (None, crop and crop.shape):
         raise InputError(
             f"data.shape is {dimensions(shape or ())}, but the k-space is {dimensions(found)}. "
@@ -223,19 +244,23 @@ def _without_oversampling(scan: Scan, crop: Crop) -> Scan:
     used = scan.measured.movedim(axis, 0).flatten(1).any(1)
     if crop.kept[axis] == old[axis] or used.float().mean() < _WHOLE_READOUT:
         return scan
+    if crop.early and (old[axis] - crop.kept[axis]) % 2:  # off centre: the final crop does it
+        return scan
 
     def shortened(values: Tensor) -> Tensor:
         planes = [resize(ifft(coil.movedim(axis, -1), 1), [crop.kept[axis]]) for coil in values]
         return torch.stack([fft(plane, 1).movedim(-1, axis) for plane in planes])
 
     kspace, calibration = shortened(scan.kspace), scan.calibration
+    picks = torch.arange(crop.kept[axis]) - crop.kept[axis] // 2
+    picks = picks * old[axis] // crop.kept[axis] + old[axis] // 2
+    times = None if scan.times is None else scan.times.index_select(axis, picks)
     if calibration is not None:  # a shorter readout stays as short
         reach = (calibration != 0).any(0).movedim(axis, -1)
-        picks = torch.arange(crop.kept[axis]) - crop.kept[axis] // 2
-        picks = picks * old[axis] // crop.kept[axis] + old[axis] // 2
         calibration = shortened(calibration) * reach[..., picks].movedim(-1, axis)
     grid = Grid(tuple(kspace.shape[1:]), scan.grid.axes)
     geometry = scan.geometry.cropped(grid.spatial, old)
-    return replace(
-        scan, kspace=kspace, grid=grid, geometry=geometry, file_shape=old, calibration=calibration
-    )
+    shifts = [shift * m / n for shift, m, n in zip(crop.shifts, grid.spatial, old, strict=False)]
+    shorter: dict[str, Any] = {"kspace": kspace, "calibration": calibration, "times": times}
+    crop = replace(crop, shifts=tuple(shifts))
+    return replace(scan, grid=grid, geometry=geometry, file_shape=old, crop=crop, **shorter)

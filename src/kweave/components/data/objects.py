@@ -1,7 +1,7 @@
 """The options of ``data`` that are simulated."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,14 @@ from torch import Tensor
 
 from kweave.clock import late_import
 from kweave.components.files import Slice, checked_index
+from kweave.components.kinetics.exam import HEMATOCRIT
 from kweave.components.scanner import simulator
 from kweave.errors import InputError, dimensions
-from kweave.io.arrays.axes import in_order, label_axes
+from kweave.io.arrays.axes import guess_axes, in_order, label_axes
 from kweave.io.arrays.brainweb import read_raw_labels
+from kweave.io.arrays.cfl import with_frames
 from kweave.io.arrays.formats import (
+    BART,
     MATLAB,
     NIFTI,
     NUMPY,
@@ -28,9 +31,11 @@ from kweave.io.arrays.formats import (
     list_arrays,
     read_array,
 )
+from kweave.io.arrays.stored import Stored
 from kweave.io.download import cached
 from kweave.io.geometry import lengths
 from kweave.io.memory import require_memory
+from kweave.kinetics import Exam, SpoiledGradientEcho
 from kweave.operators.base import Shape
 from kweave.operators.fourier.fft import ifft, resize
 from kweave.operators.grid import Grid
@@ -173,14 +178,30 @@ def image(
     fov: FieldOfView | None,
     slice: Slice,
 ) -> Phantom:
-    picture, found, spacing = _read_image(job, _image_file(job, path), key, axes)
+    picture, found, stored = _read_image(job, _image_file(job, path), key, axes)
+    spacing, pose = stored.spacing, stored.pose
     if "z" in found:
-        planes = _sliced(picture.movedim(-3, 0), slice, shape)
+        count, planes = picture.shape[-3], _sliced(picture.movedim(-3, 0), slice, shape)
         if planes.ndim < picture.ndim:
             picture, found = planes, found.replace("z", "")
+            if pose is not None and isinstance(slice, int):
+                pose = pose.moved((slice - count // 2) * spacing["z"])
     steps = [spacing.get(axis, 0.0) for axis in found.removeprefix("t")]
     phantom = _stored(picture, found, shape, fov, steps if all(steps) else None)
-    return replace(phantom, thickness=None if "z" in found else spacing.get("z"))
+    thickness = None if "z" in found else spacing.get("z")
+    exam = _exam(stored) if "t" in found else None
+    return replace(phantom, thickness=thickness, pose=pose, exam=exam)
+
+
+def _exam(stored: Stored) -> Exam | None:
+    """Return what a scanner's series tells a fit. Its first frame starts at time 0."""
+    time, sequence = None, None
+    if stored.times is not None:
+        time = torch.tensor(stored.times, dtype=torch.float64) + stored.times[1] / 2
+    if stored.settings and all(stored.settings.values()):
+        sequence = SpoiledGradientEcho(**stored.settings)
+    known = time is not None or sequence is not None
+    return Exam(time, sequence=sequence, hematocrit=HEMATOCRIT) if known else None
 
 
 def _image_file(job: Job, path: str) -> Path:
@@ -196,12 +217,19 @@ def _image_file(job: Job, path: str) -> Path:
 
 def _read_image(
     job: Job, file: Path, key: str | None, axes: str | None
-) -> tuple[Tensor, str, Mapping[str, float]]:
-    """Return an image in our order, its axes, and the steps in metres that its file gives."""
+) -> tuple[Tensor, str, Stored]:
+    """Return an image in our order, its axes, and what its file says of those axes."""
     arrays = list_arrays(file)
     name = choose_array(file, arrays, key)
     stored = arrays[name]
-    spacing = stored.spacing if axes in (None, stored.axes) else {}
+    if axes not in (None, stored.axes):
+        stored = replace(stored, spacing={}, pose=None, times=None)
+    elif axes is None and file_format(file) is BART:
+        notes: list[str] = []
+        stored = with_frames(file, stored, notes)
+        axes = guess_axes(stored.shape, bart=True)
+        for note in [*notes, f"{file.name} is from BART: assuming data.axes={axes}."]:
+            job.note(note)
     if (axes := axes or stored.axes) is None:
         if len(stored.lengths) not in (2, 3):
             raise InputError(
@@ -212,14 +240,17 @@ def _read_image(
             job.note(f"{file.name} holds {dimensions(stored.shape)}: assuming data.axes=zyx.")
     array, found = in_order(*label_axes(stored.load(file, name), axes.replace("l", "z")))
     if found.removeprefix("t") in ("zy", "zx"):  # a plane that does not lie across z
-        spacing = {new: spacing.get(old, 0.0) for old, new in zip(found[-2:], "yx", strict=True)}
+        order = ("x" if found[-1] == "y" else "y") + found[-2:]
+        spacing = {k: stored.spacing.get(old, 0.0) for old, k in zip(order, "zyx", strict=True)}
+        pose = stored.pose and stored.pose.turned(["zyx".index(axis) for axis in order])
+        stored = replace(stored, spacing=spacing, pose=pose)
         found = found[:-2] + "yx"
     if found.removeprefix("t") not in ("yx", "zyx"):
         raise InputError(f"an image has the axes y and x, and perhaps z and t, but not {axes}.")
     if not array.any():
         raise InputError(f"the image in {file.name} is zero everywhere.")
     array = array if array.dtype.kind in "fc" else array.astype("f4")
-    return torch.from_numpy(array), found, spacing
+    return torch.from_numpy(array), found, stored
 
 
 def _sliced(volume: Tensor, choice: Slice, shape: Shape | None) -> Tensor:

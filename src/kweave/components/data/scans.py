@@ -54,6 +54,8 @@ class Scan:
         The grid in the file, if the readout's oversampling has been removed since.
     frame_of_shot
         If frames differ in their shots, they are joined along the shots and have no axis.
+    times, sequence
+        Each sample's seconds since its excitation, and the Pulseq file that placed the samples.
     padded
         Whether a border of zeros may be the scanner's padding, not undersampling.
     noise, calibration, place, crop
@@ -69,6 +71,8 @@ class Scan:
     shots: StoredTrajectory | None = None
     frame_of_shot: Tensor | None = None
     dwell: float | None = None
+    times: Tensor | None = None
+    sequence: Path | None = None
     padded: bool = False
     noise: Tensor | None = None
     calibration: Tensor | None = None
@@ -103,6 +107,8 @@ class Scan:
             job.components["sampling"],
         )
         kspace, images = self.kspace.to(job.device), None
+        if self.times is not None and self.cartesian == (pattern.mask is not None):
+            pattern = pattern.timed(self.times)
         if not self.cartesian:
             self._check_shots(pattern, sampling.name)
             if kspace.ndim == 4 and kspace.shape[2] != len(pattern.samples):  # shots for each frame

@@ -32,6 +32,7 @@ _FORMULAS = ("population", "parker")
 _TABLES = (".csv", ".tsv", ".txt")
 HEMATOCRIT = 0.45
 _MOST_REGIONS = 64
+_LONGEST_T1 = 10
 
 
 def input_function(
@@ -88,6 +89,8 @@ class Description:
             for key, part in parts.items():
                 if getattr(self, key) is None and getattr(exam, key) is not None:
                     self.findings.used(part)
+        elif shape and known is not None:
+            self._note_what_the_file_gives(known)
         time, arrival = exam.time, self.arrival or exam.arrival
         if self.frame_time is not None and shape != ():
             time = self.frame_time * (torch.arange(frames, dtype=torch.float64) + 0.5)
@@ -109,6 +112,19 @@ class Description:
         if self.regions is not None:
             exam = replace(exam, regions=self._regions(self.regions, shape), truth={})
         return exam
+
+    def _note_what_the_file_gives(self, exam: Exam) -> None:
+        found = []
+        if exam.time is not None and self.frame_time is None:
+            found.append(f"frames about {float(exam.time.diff().median()):.4g} s apart")
+        if exam.sequence is not None and (self.values or exam.values) == "signal":
+            found += [
+                f"kinetics.{key}={getattr(exam.sequence, key):g}"
+                for key in ("repetition_time", "flip_angle")
+                if getattr(self, key) is None
+            ]
+        if found:
+            self.job.note(f"taken from the data's file: {', '.join(found)}.")
 
     def _with_signal_model(self, exam: Exam, shape: Shape | None) -> Exam:
         if exam.values != "signal":
@@ -139,13 +155,21 @@ class Description:
         if not isinstance(self.t1, str) or self.t1_angles is None:
             t1 = self._map(self.t1, "t1", shape) if isinstance(self.t1, str) else self.t1
             typical = float(t1[t1 > 0].median()) if isinstance(t1, Tensor) else t1
-            if not 0 < typical <= 10:
+            if not 0 < typical <= _LONGEST_T1:
                 raise InputError(f"kinetics.t1 gives about {typical:.4g}, but T1 is in seconds.")
-            return t1.where(t1 > 0, torch.nan) if isinstance(t1, Tensor) else t1
+            return self._plausible(t1) if isinstance(t1, Tensor) else t1
         scans = self._map(self.t1, "t1", shape, len(self.t1_angles)).movedim(0, -1)
         t1, _ = variable_flip_angle(scans, torch.tensor(self.t1_angles), sequence.repetition_time)
-        self.findings.save(t1=t1.float())
+        self.findings.save(t1=(t1 := self._plausible(t1)).float())
         return t1
+
+    def _plausible(self, t1: Tensor) -> Tensor:
+        """No tissue relaxes as slowly as a fit that has run away."""
+        if count := int((t1 > _LONGEST_T1).sum()):
+            self.job.note(
+                f"T1 is over {_LONGEST_T1} s in {count} of the voxels, which are left out."
+            )
+        return t1.where((t1 > 0) & (t1 <= _LONGEST_T1), torch.nan)
 
     def _input(self, exam: Exam, name: str, shape: Shape | None) -> Input | Tensor | None:
         choice: str | None = getattr(self, name)

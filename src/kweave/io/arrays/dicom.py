@@ -1,6 +1,5 @@
 """DICOM images: one file, or a folder whose series each become an array."""
 
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,9 @@ import pydicom
 from pydicom.pixels import apply_color_lut
 
 from kweave.errors import InputError
+from kweave.io.arrays.dicom_series import Plane, frame_times, in_time_and_space, split
 from kweave.io.arrays.stored import MOST_COMPRESSION, Stored, check_claim, reading
+from kweave.io.geometry import Pose
 from kweave.io.memory import require_memory
 
 _GREY = np.array([0.299, 0.587, 0.114], np.float32)
@@ -27,55 +28,60 @@ def dicom_arrays(path: Path) -> dict[str, Stored]:
     if not files:
         raise InputError(f"{path} is a folder without DICOM files: give the path of a file.")
     require_memory(6 * sum(file.stat().st_size for file in files), path.name)
-    series = defaultdict(list)
+    planes = []
     for file in files:
         with reading(file):
             dataset = pydicom.dcmread(file, force=True)
-            if "Rows" in dataset or len(files) == 1:  # reports and indexes hold no image
-                series[str(dataset.get("SeriesNumber", 1))].append((file, dataset))
-    return {
-        path.stem if len(series) == 1 else f"series{number}": _series(path, members)
-        for number, members in series.items()
-    }
-
-
-def _series(path: Path, members: list[tuple[Path, Any]]) -> Stored:
-    members.sort(key=lambda member: int(member[1].get("InstanceNumber") or 0))
-    frames = [(d, k) for _, d in members for k in range(int(d.get("NumberOfFrames") or 1))]
-    first = members[0][1]
-    if "Rows" not in first:
+            if "Rows" in dataset:  # reports and indexes hold no image
+                count = int(dataset.get("NumberOfFrames") or 1)
+                check_claim(file, (count,), 1, file.stat().st_size)
+                planes += [Plane(file, dataset, frame) for frame in range(count)]
+    if not planes:
         raise InputError(f"{path.name} holds no DICOM image.")
-    places = _places(frames)
-    levels = sorted(set(places))
-    order = [[k for k, place in enumerate(places) if place == level] for level in levels]
-    shape = (len(order[0]), len(levels), int(first.Rows), int(first.Columns))
+    series = split(planes)
+    return {path.stem if len(series) == 1 else k: _series(path, own) for k, own in series.items()}
+
+
+def _series(path: Path, planes: list[Plane]) -> Stored:
+    slices = in_time_and_space(planes)
+    first = slices[0][0]
+    shape = (len(slices[0]), len(slices), int(first.dataset.Rows), int(first.dataset.Columns))
     kept = [n > 1 for n in shape[:2]] + [True, True]
     short = tuple(n for n, keep in zip(shape, kept, strict=True) if keep)
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
-        planes = [plane for file, dataset in members for plane in _planes(file, dataset)]
-        if len({len(repeats) for repeats in order}) > 1 or len({p.shape for p in planes}) > 1:
-            raise InputError(f"the images in {path.name} do not make one volume: give one file.")
-        return np.stack(planes)[np.array(order).T].reshape(short)[index]
+        if len(counts := {len(repeats) for repeats in slices}) > 1:
+            raise InputError(
+                f"the slices in {path.name} have from {min(counts)} to {max(counts)} images each: "
+                "some files are missing."
+            )
+        datasets = {plane.file: plane.dataset for plane in planes}
+        pixels = {file: _planes(file, dataset) for file, dataset in datasets.items()}
+        array = np.array([[pixels[p.file][p.frame] for p in repeats] for repeats in slices])
+        return array.swapaxes(0, 1).reshape(short)[index]
 
-    pixel = _tag(first, 0, "PixelMeasuresSequence", "PixelSpacing") or []
-    spacing = {axis: float(step) for axis, step in zip("yx", pixel, strict=False)}
-    spacing["z"] = float(_tag(first, 0, "PixelMeasuresSequence", "SliceThickness") or 0)
-    if len(levels) > 1 and isinstance(levels[0], float):
-        spacing["z"] = float(np.median(np.diff(levels)))
+    spacing = dict(zip("yx", first.tag("PixelMeasures", "PixelSpacing") or [], strict=False))
+    spacing["z"], pose = first.tag("PixelMeasures", "SliceThickness") or 0, None
+    origins = [own[0].origin for own in slices if own[0].origin is not None]
+    if (cosines := first.cosines) is not None and len(origins) == len(slices):
+        step, even = np.cross(*cosines), True
+        if len(slices) > 1:
+            steps = np.diff(np.array(origins), axis=0)
+            spacing["z"] = np.linalg.norm(step := np.median(steps, 0))
+            even = np.abs(steps - step).max() < 0.1 * spacing["z"]
+        if even and "x" in spacing:
+            middle = [shape[3] // 2 * float(spacing["x"]), shape[2] // 2 * float(spacing["y"])]
+            centre = origins[len(slices) // 2] + middle @ cosines
+            pose = Pose.of(1e-3 * centre, [step, *cosines[::-1]])
+    timing = "MRTimingAndRelatedParameters"
+    settings = {
+        "repetition_time": 1e-3 * float(first.tag(timing, "RepetitionTime") or 0),
+        "flip_angle": float(first.tag(timing, "FlipAngle") or 0),
+    }
     axes = "".join(axis for axis, keep in zip("tzyx", kept, strict=True) if keep)
-    metres = {axis: 1e-3 * step for axis, step in spacing.items() if 0 < step < np.inf}
-    return Stored(short, np.dtype("f4"), read, axes, metres)
-
-
-def _places(frames: list[tuple[Any, int]]) -> list[float]:
-    """Return each frame's position along the normal in mm, or its index if any has none."""
-    cosines = _tag(*frames[0], "PlaneOrientationSequence", "ImageOrientationPatient")
-    origins = [_tag(*frame, "PlanePositionSequence", "ImagePositionPatient") for frame in frames]
-    if not cosines or not all(origins):
-        return list(range(len(frames)))
-    normal = np.cross(*np.array(cosines, float).reshape(2, 3))
-    return [round(float(np.array(origin, float) @ normal), 3) for origin in origins]
+    metres = {axis: 1e-3 * float(step) for axis, step in spacing.items() if 0 < step < np.inf}
+    times = frame_times(slices[len(slices) // 2])
+    return Stored(short, np.dtype("f4"), read, axes, metres, pose, times, settings)
 
 
 def _planes(file: Path, dataset: Any) -> list[np.ndarray]:
@@ -95,19 +101,9 @@ def _planes(file: Path, dataset: Any) -> list[np.ndarray]:
             pixels = apply_color_lut(pixels, dataset)
         pixels = pixels.reshape(*shape, -1).astype(np.float32)
         pixels = pixels[..., 0] if pixels.shape[-1] == 1 else pixels[..., :3] @ _GREY
-        scaling = "PixelValueTransformationSequence"
         return [
-            plane * float(_tag(dataset, k, scaling, "RescaleSlope") or 1)
-            + float(_tag(dataset, k, scaling, "RescaleIntercept") or 0)
-            for k, plane in enumerate(pixels)
+            values * float(plane.tag("PixelValueTransformation", "RescaleSlope") or 1)
+            + float(plane.tag("PixelValueTransformation", "RescaleIntercept") or 0)
+            for frame, values in enumerate(pixels)
+            for plane in [Plane(file, dataset, frame)]
         ]
-
-
-def _tag(dataset: Any, frame: int, group: str, name: str) -> Any:
-    """Look in the frame's own group of an enhanced file, then the shared one, then the top."""
-    own = dataset.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]
-    for groups in (*own, *dataset.get("SharedFunctionalGroupsSequence", [])):
-        for item in groups.get(group, []):
-            if name in item:
-                return item.get(name)
-    return dataset.get(name)

@@ -9,9 +9,11 @@ import numpy as np
 
 from kweave.errors import InputError
 from kweave.io.arrays.stored import Stored, check_claim
+from kweave.io.geometry import Pose
 from kweave.io.memory import require_memory
 
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _FIELD_TYPES = {"byte": "u1", "short": "i2", "int": "i4", "float": "f4", "double": "f8"}
 
 
@@ -33,7 +35,20 @@ def nifti_arrays(path: Path) -> dict[str, Stored]:
     spacing = {axis: metres * float(step) for axis, step in steps if 0 < step < np.inf}
     axes = "xyzt"[: len(shape)] if len(shape) <= 4 else None
     name = re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.IGNORECASE)
-    return {name: Stored(shape, dtype, lambda index: np.array(values[index]), axes, spacing)}
+    header, pose, times = nifti.header, None, None
+    if header["sform_code"] or header["qform_code"]:
+        affine = metres * np.diag([-1, -1, 1]) @ nifti.affine[:3]  # NIfTI counts right and anterior
+        middle = np.array((*shape, 1, 1)[:3]) // 2
+        if pose := Pose.of(affine @ [*middle, 1], affine.T[2::-1]):
+            spacing = dict(zip("xyz", np.linalg.norm(affine, axis=0).tolist(), strict=False))
+    step = _SECONDS.get(header.get_xyzt_units()[1], 0) * float(header["pixdim"][4])
+    if len(shape) == 4 and shape[3] > 1 and 0 < step < np.inf:
+        times = tuple((step * np.arange(shape[3])).tolist())
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        return np.array(values[index])
+
+    return {name: Stored(shape, dtype, read, axes, spacing, pose, times)}
 
 
 def picture_arrays(path: Path) -> dict[str, Stored]:

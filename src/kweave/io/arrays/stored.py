@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 import psutil
 
 from kweave.errors import InputError, dimensions
+from kweave.io.geometry import Pose
 from kweave.io.memory import available_memory, require_memory, size_text
 
 #: No deflated stream grows by more than this.
@@ -27,7 +28,8 @@ class Stored:
     """What a file says about an array. `read` takes a slice for each axis.
 
     `axes` has a letter for each axis, if the format fixes them, and `spacing` the step along some
-    of them in metres.
+    of them in metres. A scanner's image may also have a `pose`, the `times` of its frames in
+    seconds from the first, and `settings`: its repetition time and flip angle.
     """
 
     shape: tuple[int, ...]
@@ -35,6 +37,9 @@ class Stored:
     read: Callable[[tuple[slice, ...]], np.ndarray]
     axes: str | None = None
     spacing: Mapping[str, float] = field(default_factory=dict)
+    pose: Pose | None = None
+    times: tuple[float, ...] | None = None
+    settings: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, array: np.ndarray, axes: str | None = None, **spacing: float) -> "Stored":
@@ -45,6 +50,26 @@ class Stored:
     def lengths(self) -> tuple[int, ...]:
         """The shape without axes of length 1."""
         return tuple(n for n in self.shape if n != 1)
+
+    @property
+    def is_pairs(self) -> bool:
+        """Whether the last axis could hold the real and imaginary parts of a matrix."""
+        return (
+            self.dtype.kind in "fi"
+            and len(self.lengths) > 2
+            and self.shape[-1] == 2
+            and not self.axes
+        )
+
+    def paired(self) -> "Stored":
+        """Return the complex array that `is_pairs` stands for."""
+        dtype = np.result_type(self.dtype, np.complex64)
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            parts = self.read((*index, slice(0, 2)))
+            return (parts[..., 0] + 1j * parts[..., 1]).astype(dtype)
+
+        return replace(self, shape=self.shape[:-1], dtype=dtype, read=read)
 
     def load(self, path: Path, name: str, parts: Mapping[int, int] | None = None) -> np.ndarray:
         """Return finite values in a type that torch takes. `parts` picks an index on some axes."""

@@ -2,29 +2,39 @@
 
 import gzip
 import io
-from collections.abc import Sequence
 
 import numpy as np
 
 from kweave.errors import InputError
 from kweave.io.arrays.cfl import cfl_contents
+from kweave.io.geometry import Geometry
 
 
 def nifti_files(
-    name: str, image: np.ndarray, axes: str, voxel: Sequence[float] | None
+    name: str, image: np.ndarray, axes: str, geometry: Geometry, phase: bool = True
 ) -> dict[str, bytes]:
-    """Return magnitude and phase as (x, y, z, time, ...). `voxel` is (z, y, x), in metres."""
+    """Return (x, y, z, time, ...) as magnitude and `phase`, or else as it is.
+
+    Without a place in the patient both form codes are 0, which claims no orientation.
+    """
     import nibabel
 
     volume = (image if "z" in axes else image[..., None, :, :]).T
+    voxel, affine = geometry.voxel(image.shape), geometry.affine(image.shape)
     sizes = [1.0] * 3 if voxel is None else [1e3 * length for length in reversed(voxel)]
-    affine = np.diag([*sizes, 1.0])
-    affine[:3, 3] = [-size * (n // 2) for size, n in zip(sizes, volume.shape, strict=False)]
+    step = geometry.frame_time if "t" in axes else None
     version = nibabel.Nifti1Image if max(volume.shape) < 2**15 else nibabel.Nifti2Image
+    parts = {"": np.abs(volume), "_phase": np.angle(volume)} if phase else {"": volume}
     files = {}
-    for suffix, values in (("", np.abs(volume)), ("_phase", np.angle(volume))):
-        nifti = version(values, affine)
-        nifti.header.set_xyzt_units("unknown" if voxel is None else "mm")
+    for suffix, values in parts.items():
+        nifti = version(values, None)
+        nifti.header.set_zooms([*sizes, step or 1.0, 1.0, 1.0][: values.ndim])
+        nifti.header.set_xyzt_units("mm" if voxel else "unknown", "sec" if step else "unknown")
+        if affine is not None:
+            world = np.diag([-1, -1, 1, 1]) @ affine  # NIfTI counts right and anterior
+            square = np.allclose(np.triu(world[:3, :3].T @ world[:3, :3], 1), 0, atol=1e-3)
+            nifti.set_qform(world, "scanner" if square else "unknown")
+            nifti.set_sform(world, "scanner")
         files[f"{name}{suffix}.nii.gz"] = gzip.compress(nifti.to_bytes(), 1, mtime=0)
     return files
 
@@ -38,14 +48,13 @@ def cfl_files(name: str, image: np.ndarray, axes: str) -> dict[str, bytes]:
     return {name + suffix: content for suffix, content in cfl_contents(array).items()}
 
 
-def mat_files(
-    name: str, image: np.ndarray, axes: str, voxel: Sequence[float] | None
-) -> dict[str, bytes]:
-    """Return a MATLAB v5 file with the image as it is, its axes and its voxel size in metres."""
+def mat_files(name: str, image: np.ndarray, axes: str, geometry: Geometry) -> dict[str, bytes]:
+    """Return a MATLAB v5 file with the image as it is, its axes and what is known of its place."""
     from scipy.io import savemat
 
     if image.nbytes >= 2**31:
         raise InputError("a MATLAB v5 file holds at most 2 GB: use output=nifti or output=cfl.")
     buffer = io.BytesIO()
-    savemat(buffer, {name: image, "axes": axes} | ({} if voxel is None else {"voxel": voxel}))
+    known = {"voxel": geometry.voxel(image.shape), "affine": geometry.affine(image.shape)}
+    savemat(buffer, {name: image, "axes": axes} | {k: v for k, v in known.items() if v is not None})
     return {f"{name}.mat": buffer.getvalue()}

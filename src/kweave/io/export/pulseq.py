@@ -46,11 +46,12 @@ class GradientEcho:
         hardware: Hardware,
         fov: Sequence[float] | None = None,
         echo_time: float = 0.0,
+        shape: Sequence[int] | None = None,
     ) -> tuple[bytes, dict[str, float]]:
         """Return the ``.seq`` file of (shot, readout, axis) in 1/m, and its timing in seconds.
 
         The last axis is x, as in images. The first sample is taken no earlier than `echo_time`
-        after the middle of the pulse.
+        after the middle of the pulse. The file defines the image's `fov` and `shape`.
         """
         check_raster(hardware)
         hardware.check(shots)
@@ -93,6 +94,8 @@ class GradientEcho:
         sequence.set_definition("Name", "kweave")
         if fov is not None:
             sequence.set_definition("FOV", [*fov[::-1], self.thickness, self.thickness][:3])
+        if shape is not None:
+            sequence.set_definition("Matrix", [*shape[::-1], 1, 1][:3])
         with tempfile.TemporaryDirectory() as folder:
             sequence.write(str(path := Path(folder, "trajectory.seq")), check_timing=True)
             content = path.read_bytes()

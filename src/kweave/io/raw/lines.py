@@ -1,7 +1,6 @@
 """Placing Cartesian readouts on their grid."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,24 +8,9 @@ import numpy as np
 
 from kweave.errors import InputError, dimensions
 from kweave.io.memory import require_memory
+from kweave.io.raw.evidence import spills
 from kweave.io.raw.recording import Crop, Sizes
-
-#: Yields the (coil, sample) values of each row, and its (sample, column) trajectory if it has one.
-Fetch = Callable[[np.ndarray], Iterator[tuple[np.ndarray, np.ndarray | None]]]
-
-
-@dataclass(frozen=True)
-class Space:
-    """A header's matrix and field of view in metres, as (z, y, x). Zero is unknown."""
-
-    shape: Sizes = (0, 0, 0)
-    fov: tuple[float, ...] = (0.0, 0.0, 0.0)
-
-    def or_else(self, other: "Space") -> "Space":
-        return Space(
-            tuple(a or b for a, b in zip(self.shape, other.shape, strict=True)),
-            tuple(a or b for a, b in zip(self.fov, other.fov, strict=True)),
-        )
+from kweave.io.raw.rows import FRAME_COUNTERS, Fetch, Readouts
 
 
 @dataclass(frozen=True)
@@ -43,17 +27,10 @@ class Lines:
         return self.grid[self.grid[0] == 1 :]
 
     @classmethod
-    def of(
-        cls,
-        path: Path,
-        rows: np.ndarray,
-        frames: np.ndarray,
-        encoded: Space,
-        wanted: Space,
-        notes: list[str],
-    ) -> "Lines":
+    def of(cls, scan: Readouts, rows: np.ndarray) -> "Lines":
         """Work out the grid from the header, and from the readouts where the header is silent."""
-        _check_directions(path, rows, frames)
+        path, notes = scan.path, scan.notes
+        encoded, wanted = scan.protocol.encoded, scan.protocol.wanted
         spans = [(int(rows[k].min()), int(rows[k].max()) + 1) for k in ("partition", "line")]
         spans.append((0, int(rows["samples"].max())))
         sizes, lengths, matrix = list(encoded.shape), list(encoded.fov), list(wanted.shape)
@@ -62,6 +39,20 @@ class Lines:
         if sizes[2] and spans[2][1] % sizes[2] == 0:  # some headers leave the oversampling out
             matrix[2] = matrix[2] or sizes[2]
             sizes[2], lengths[2] = spans[2][1], lengths[2] * spans[2][1] / sizes[2]
+        for axis, name in enumerate(("partition", "line", "sample")):
+            # Two matrices over one field of view are two resolutions, of which the data fill one.
+            same = lengths[axis] and math.isclose(lengths[axis], wanted.fov[axis], rel_tol=1e-3)
+            if not (same and 1 < matrix[axis] < sizes[axis]):
+                continue
+            (start, end), middle = spans[axis], int(rows[f"centre_{name}"].max())
+            middle = middle if middle > 0 else (start + end) // 2
+            if 2 * max(middle - start, end - 1 - middle) <= matrix[axis]:
+                notes.append(
+                    f"the header encodes {sizes[axis]} {name}s, but {matrix[axis]} hold all."
+                )
+                sizes[axis] = matrix[axis]
+            elif name == "sample" and (sizes[2] % matrix[2] or spills(scan)):
+                matrix[2] = sizes[2]  # else the header has left out its oversampling
         axes = zip(("partition", "line", "sample"), spans, sizes, strict=True)
         grid, centre = zip(*(_axis(path, rows, *axis, notes) for axis in axes), strict=True)
         if not all(encoded.shape[1:]):
@@ -71,8 +62,8 @@ class Lines:
             for axis, plan in enumerate(zip(grid, lengths, matrix, wanted.fov, strict=True))
         ]
         kept, shape, fov = zip(*plans[grid[0] == 1 :], strict=True)
-        places = np.column_stack([frames, rows["slice"], rows["partition"], rows["line"]])
-        if repeats := len(rows) - len(np.unique(places, axis=0)):
+        places = rows[["slice", *FRAME_COUNTERS, "partition", "line"]]
+        if repeats := len(rows) - len(np.unique(places)):
             notes.append(f"{repeats} readouts repeat a line, and are averaged with it.")
         return cls(grid, centre, fov if all(fov) else None, Crop(kept, shape))
 
@@ -85,10 +76,7 @@ class Lines:
         dz, dy, dx = (n // 2 - c for n, c in zip(self.grid, self.centre, strict=True))
         for row, (values, _) in zip(rows, fetch(rows), strict=True):
             shift = self.grid[2] // 2 - row["centre_sample"] if row["centre_sample"] > 0 else dx
-            pre, post = row["discard_pre"], row["discard_post"]
-            if row["reversed"]:
-                values, pre, post = values[:, ::-1], post, pre
-            first, last = max(pre, -shift), min(row["samples"] - post, self.grid[2] - shift)
+            first, last = max(0, -shift), min(row["samples"], self.grid[2] - shift)
             z, y = row["partition"] + dz, row["line"] + dy
             if 0 <= z < self.grid[0] and 0 <= y < self.grid[1] and first < last:
                 kspace[:, z, y, first + shift : last + shift] += values[:, first:last]
@@ -116,6 +104,7 @@ def _axis(
     if size and end - start > size + 2:
         raise InputError(
             f"the readouts of {path.name} span {end - start} {name}s, but its header allows {size}."
+            "\nIf Pulseq played the scan, add sampling=trajectory sampling.path=FILE.seq."
         )
     centres = rows[f"centre_{name}"]
     if centres.max() > 0:
@@ -147,21 +136,3 @@ def _plan(
         kept = matrix if 1 < matrix < size and (readout or not (length and wanted)) else size
         length = wanted * size / kept or length
     return kept, max(kept, matrix if matrix <= 8 * kept else 0), length
-
-
-def _check_directions(path: Path, rows: np.ndarray, frames: np.ndarray) -> None:
-    """A whole echo read backwards is flipped. Directions that alternate within an image are EPI."""
-    backwards = rows["reversed"]
-    if set(frames[backwards].tolist()) & set(frames[~backwards].tolist()):
-        raise refusal(path, "EPI (its readouts alternate in direction)")
-    centres, samples = rows["centre_sample"][backwards], rows["samples"][backwards]
-    if ((centres > 0) & (abs(centres - samples / 2) > 1)).any():
-        raise refusal(path, "a bipolar scan with asymmetric echoes")
-
-
-def refusal(path: Path, kind: str) -> InputError:
-    """Name a kind of scan that would come out wrong."""
-    return InputError(
-        f"{path.name} is {kind}, which kweave cannot reconstruct: it lacks the corrections that "
-        "such a scan needs."
-    )

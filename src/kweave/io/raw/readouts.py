@@ -2,66 +2,70 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kweave.errors import InputError
-from kweave.io.arrays.stored import reading, require_finite
-from kweave.io.raw.lines import Fetch, Lines, Space
-from kweave.io.raw.recording import Frame, Recording
-
-IMAGE, CALIBRATION, NOISE = "imaging", "calibration", "noise"
-#: Counters whose every combination is a frame, the slowest first.
-FRAME_COUNTERS = ("repetition", "phase", "set", "contrast", "user")
-_COUNTERS = ("line", "partition", "slice", *FRAME_COUNTERS)
-_LENGTHS = ("channels", "samples", "discard_pre", "discard_post")
-_CENTRES = ("centre_sample", "centre_line", "centre_partition")
-#: A row for each readout. A role other than the three above says why it is left out. An unknown
-#: centre is -1, `position` is along the slice's normal in mm, and `index` is the reader's own.
-ROW = np.dtype(
-    [
-        ("role", "U24"),
-        *((name, "i8") for name in ("index", *_COUNTERS, *_LENGTHS, *_CENTRES)),
-        ("reversed", "?"),
-        ("position", "f8"),
-        ("dwell", "f8"),
-    ]
+from kweave.io.geometry import Pose
+from kweave.io.raw.evidence import borne_out
+from kweave.io.raw.lines import Lines
+from kweave.io.raw.recording import Crop, Frame, Recording
+from kweave.io.raw.rows import (
+    CALIBRATION,
+    COUNTERS,
+    FRAME_COUNTERS,
+    IMAGE,
+    NOISE,
+    Protocol,
+    Readouts,
+    Space,
+    first_image,
+    refusal,
 )
+
+#: Makes a frame of its rows, with the slice's calibration lines if the flag is set.
+Place = Callable[[np.ndarray, bool], Frame]
+#: Takes the imaging and the calibration rows, and gives the sizes of their `Recording` too.
+Layout = Callable[[np.ndarray, np.ndarray], tuple[Place, dict[str, Any]]]
 _MOST_NOISE_READOUTS = 256
 
 
-@dataclass(frozen=True)
-class Protocol:
-    """What the header says. `separate` is None if it does not tell how calibration was taken."""
+def by_header(scan: Readouts, shots: bool) -> Recording:
+    """Place the readouts as their counters say. With `shots`, they are not placed on a grid."""
+    if scan.protocol.unsupported:
+        raise refusal(scan.path, scan.protocol.unsupported)
+    imaging, _, _ = _used(scan)
+    if (imaging["discard_pre"] + imaging["discard_post"] >= imaging["samples"]).any():
+        raise InputError(f"{scan.path.name} is damaged: a readout has no samples left to keep.")
+    unplaced = len(np.unique(imaging[["line", "partition"]])) == 1
+    if shots or unplaced or not scan.protocol.cartesian:
+        return assemble(scan, partial(_as_shots, scan), shots=True)
+    scan = borne_out(scan)
+    return assemble(scan, partial(_as_lines, scan), shots=False)
 
-    format: str
-    encoded: Space
-    wanted: Space
-    cartesian: bool = True
-    separate: bool | None = None
-    notes: list[str] = field(default_factory=list)
 
-
-def assemble(
-    path: Path, rows: np.ndarray, fetch: Fetch, protocol: Protocol, shots: bool
-) -> Recording:
-    """Sort readouts into slices and frames. With `shots`, they are not placed on a grid."""
-    fetch, notes = _checked(path, fetch), list(protocol.notes)
+def _used(scan: Readouts) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the imaging and the calibration rows, and their number of channels."""
+    path, rows = scan.path, scan.rows
     roles = Counter(rows["role"].tolist())
     if not roles[IMAGE]:
         found = ", ".join(f"{count} {role}" for role, count in roles.items())
         raise InputError(f"{path.name} holds no imaging readouts{f', only {found}' * bool(found)}.")
-    others = {k: n for k, n in roles.items() if k not in (IMAGE, CALIBRATION, NOISE) and n}
-    if others:
-        notes.append(f"readouts left out: {', '.join(f'{n} {k}' for k, n in others.items())}.")
     imaging, calibration = (rows[rows["role"] == role] for role in (IMAGE, CALIBRATION))
-    coils = _check_lengths(path, np.concatenate([imaging, calibration]))
-    unplaced = len(np.unique(imaging[["line", "partition"]])) == 1
-    shots = shots or unplaced or not protocol.cartesian
+    return imaging, calibration, _channels(path, np.concatenate([imaging, calibration]))
+
+
+def assemble(scan: Readouts, layout: Layout, shots: bool) -> Recording:
+    """Sort readouts into slices and frames, which `layout` fills with lines or with `shots`."""
+    path, rows, protocol, notes = scan.path, scan.rows, scan.protocol, scan.notes
+    imaging, calibration, coils = _used(scan)
+    roles = Counter(rows["role"].tolist())
+    if others := {k: n for k, n in roles.items() if k not in (IMAGE, CALIBRATION, NOISE)}:
+        notes.append(f"readouts left out: {', '.join(f'{n} {k}' for k, n in others.items())}.")
     if len(calibration) and shots:
         notes.append(f"readouts left out: {len(calibration)} calibration.")
     elif len(calibration) and not _separate(imaging, calibration, protocol):
@@ -82,11 +86,7 @@ def assemble(
             f"x {frames} frames have readouts."
         )
 
-    if shots:
-        place, layout = _as_shots(imaging, fetch, protocol, max(groups.values()), notes)
-    else:
-        lines = Lines.of(path, imaging, frame_of, protocol.encoded, protocol.wanted, notes)
-        place, layout = _as_lines(lines, fetch, calibration)
+    place, sizes = layout(imaging, calibration)
 
     def read(index: int, frame: int | None) -> list[Frame]:
         chosen = imaging["slice"] == slices[index]
@@ -94,25 +94,38 @@ def assemble(
         return [place(imaging[chosen & (frame_of == k)], k == wanted[0]) for k in wanted]
 
     noise = rows[(rows["role"] == NOISE) & (rows["channels"] == coils)][:_MOST_NOISE_READOUTS]
+    leaders = [imaging[np.argmax(imaging["slice"] == counter)] for counter in slices]
     return Recording(
         f"{'non-Cartesian' if shots else 'Cartesian'} {protocol.format}",
         read,
-        "t" * (frames > 1) + ("sr" if shots else "zyx"[-len(layout["samples"]) :]),
+        "t" * (frames > 1) + ("sr" if shots else "zyx"[-len(sizes["samples"]) :]),
         coils=coils,
         slices=len(slices),
         frames=frames,
         thickness=step or protocol.wanted.fov[0] or protocol.encoded.fov[0] or None,
-        noise=np.hstack([values for values, _ in fetch(noise)]) if len(noise) else None,
+        noise=np.hstack(scan.values(noise)) if len(noise) else None,
+        poses=tuple(Pose.of(row["place"], row["directions"]) for row in leaders),
+        frame_time=_frame_time(imaging, frames),
         notes=notes,
-        **layout,
+        warnings=scan.warnings,
+        **sizes,
     )
 
 
-#: Makes a frame of its rows, with the slice's calibration lines if the flag is set.
-Place = Callable[[np.ndarray, bool], Frame]
+def _frame_time(imaging: np.ndarray, frames: int) -> float | None:
+    """Return the usual time between repetitions, if they are the frames."""
+    counters, first = np.unique(imaging["repetition"], return_index=True)
+    if not 1 < frames == len(counters):
+        return None
+    step = float(np.median(np.diff(imaging["time"][first])))
+    return step if step > 0 else None
 
 
-def _as_lines(lines: Lines, fetch: Fetch, calibration: np.ndarray) -> tuple[Place, dict[str, Any]]:
+def _as_lines(
+    scan: Readouts, imaging: np.ndarray, calibration: np.ndarray
+) -> tuple[Place, dict[str, Any]]:
+    lines, fetch = Lines.of(scan, imaging), scan.fetch
+
     def place(rows: np.ndarray, calibrated: bool) -> Frame:
         own = calibration[calibration["slice"] == rows["slice"][0]]
         reference = lines.fill_reference(own, fetch) if calibrated and len(own) else None
@@ -126,9 +139,9 @@ def _as_lines(lines: Lines, fetch: Fetch, calibration: np.ndarray) -> tuple[Plac
     }
 
 
-def _as_shots(
-    imaging: np.ndarray, fetch: Fetch, protocol: Protocol, count: int, notes: list[str]
-) -> tuple[Place, dict[str, Any]]:
+def _as_shots(scan: Readouts, imaging: np.ndarray, _: np.ndarray) -> tuple[Place, dict[str, Any]]:
+    fetch, protocol, notes = scan.fetch, scan.protocol, scan.notes
+    count = int(np.unique(imaging[["slice", *FRAME_COUNTERS]], return_counts=True)[1].max())
     lengths = imaging["samples"] - imaging["discard_pre"] - imaging["discard_post"]
     length, dwell = int(np.gcd.reduce(lengths)), float(imaging["dwell"][0])
     if np.ptp(lengths):
@@ -137,6 +150,14 @@ def _as_shots(
     stacked = encoded.shape[0] > 1 and np.ptp(imaging["partition"]) > 0
     if stacked:  # oversampled partitions are kept
         wanted = Space((encoded.shape[0], *wanted.shape[1:]), (encoded.fov[0], *wanted.fov[1:]))
+        if (
+            imaging["centre_partition"].max() <= 0
+            and np.ptp(imaging["partition"]) < encoded.shape[0] - 1
+        ):
+            notes.append(
+                "the file does not say which partition is the centre: "
+                f"assuming {encoded.shape[0] // 2}."
+            )
 
     def place(rows: np.ndarray, _: bool) -> Frame:
         values, points, steps = [], [], []
@@ -156,7 +177,10 @@ def _as_shots(
 
     ndim = 3 if wanted.shape[0] > 1 else 2
     shape, fov = wanted.shape[-ndim:], wanted.fov[-ndim:]
+    crop = _interpolation(scan, imaging, shape) if min(shape) > 1 else None
+    shape = crop.kept if crop else shape
     return place, {
+        "crop": crop,
         "samples": (count * int(lengths.max()) // length, length),
         "shape": shape if min(shape) > 1 else None,
         "fov": fov if all(fov) else None,
@@ -165,29 +189,27 @@ def _as_shots(
     }
 
 
-def _checked(path: Path, fetch: Fetch) -> Fetch:
-    def checked(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-        with reading(path):
-            readouts = list(fetch(rows))
-        for row, (values, trajectory) in zip(rows, readouts, strict=True):
-            require_finite(values, f"readout {row['index']} of {path.name}")
-            if trajectory is not None:
-                require_finite(trajectory, f"the trajectory of {path.name}")
-            yield values, trajectory
+def _interpolation(scan: Readouts, imaging: np.ndarray, shape: tuple[int, ...]) -> Crop | None:
+    """A trajectory without units spans the encoded resolution, which the image's may exceed."""
+    encoded, wanted = scan.protocol.encoded, scan.protocol.wanted
+    if not (encoded.fov[-1] and wanted.fov[-1]):
+        return None
+    share = encoded.shape[-1] * wanted.fov[-1] / encoded.fov[-1] / shape[-1]
+    if not 0.2 < share < 0.95:
+        return None
+    points = [k for _, k in scan.fetch(first_image(imaging)[:64]) if k is not None]
+    if not points or max(np.abs(k[:, :2]).max() for k in points) > 1.001 * math.pi:
+        return None
+    return Crop((*shape[:-2], *(round(n * share) for n in shape[-2:])), shape)
 
-    return checked
 
-
-def _check_lengths(path: Path, rows: np.ndarray) -> int:
-    """Return the number of channels."""
+def _channels(path: Path, rows: np.ndarray) -> int:
     channels = np.unique(rows["channels"])
     if len(channels) > 1 or channels[0] < 1:
         raise InputError(
             f"the readouts of {path.name} have {' or '.join(map(str, channels))} channels, "
             "but one image needs the same coils throughout."
         )
-    if (rows["discard_pre"] + rows["discard_post"] >= rows["samples"]).any():
-        raise InputError(f"{path.name} is damaged: a readout has no samples left to keep.")
     return int(channels[0])
 
 
@@ -197,7 +219,7 @@ def _separate(imaging: np.ndarray, calibration: np.ndarray, protocol: Protocol) 
         return True
     if protocol.separate is not None:
         return protocol.separate
-    return bool(set(calibration[list(_COUNTERS)].tolist()) & set(imaging[list(_COUNTERS)].tolist()))
+    return bool(set(calibration[list(COUNTERS)].tolist()) & set(imaging[list(COUNTERS)].tolist()))
 
 
 def _slice_order(rows: np.ndarray) -> tuple[list[int], float | None]:

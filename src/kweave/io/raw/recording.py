@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
+
+from kweave.io.geometry import Pose
 
 Sizes = tuple[int, ...]
 
@@ -22,12 +25,15 @@ class Frame:
         Each shot's Cartesian step along kz, for a stack of stars or spirals.
     calibration
         (coil, *grid) lines of a separate reference scan, which serve only for coil maps.
+    times
+        Each sample's seconds since its excitation, if a sequence tells.
     """
 
     kspace: np.ndarray
     trajectory: np.ndarray | None = None
     partitions: np.ndarray | None = None
     calibration: np.ndarray | None = None
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,10 @@ class Crop:
     shape: Sizes
     #: The axis along the readout, counted from the end.
     readout: int = -1
+    #: By how many steps the samples lie beyond their points of the grid, along each axis.
+    shifts: tuple[float, ...] = ()
+    #: Whether the kept pixels start at (n − m)//2, as fastMRI's do, and not at n//2 − m//2.
+    early: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,10 @@ class Recording:
         How many times the image's field of view a non-Cartesian readout covers.
     noise
         (coil, sample) values measured without excitation.
+    poses
+        Where each slice lies in the patient.
+    sequence
+        The Pulseq file that placed the samples. Its trajectories are in 1/m.
     assumed
         The keys of ``data`` that were left open, with the values that were taken for them.
     """
@@ -78,8 +92,12 @@ class Recording:
     oversampling: float = 1.0
     dwell: float | None = None
     noise: np.ndarray | None = None
+    poses: tuple[Pose | None, ...] = ()
+    frame_time: float | None = None
+    sequence: Path | None = None
     assumed: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def cartesian(self) -> bool:
@@ -91,7 +109,7 @@ def merged(frames: list[Frame]) -> Frame:
     if frames[0].trajectory is not None:
         shots = {
             name: np.concatenate([getattr(frame, name) for frame in frames])
-            for name in ("trajectory", "partitions")
+            for name in ("trajectory", "partitions", "times")
             if getattr(frames[0], name) is not None
         }
         return Frame(np.concatenate([frame.kspace for frame in frames], 1), **shots)
@@ -99,4 +117,4 @@ def merged(frames: list[Frame]) -> Frame:
     total = np.zeros_like(frames[0].kspace)
     for frame in frames:
         total += frame.kspace / visits
-    return Frame(total, calibration=frames[0].calibration)
+    return Frame(total, calibration=frames[0].calibration, times=frames[0].times)

@@ -1,44 +1,45 @@
 """Opening a scan of any format as a recording."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays import formats
-from kweave.io.arrays.axes import Samples, guess_axes, in_order, name_axes, off_centre
+from kweave.io.arrays.axes import guess_axes, in_order, name_axes, off_centre
+from kweave.io.arrays.cfl import with_frames
 from kweave.io.arrays.formats import choose_array, file_format, list_arrays, listing, matrices
 from kweave.io.arrays.stored import Stored
+from kweave.io.raw.placing import Given, place_array, place_readouts
 from kweave.io.raw.recording import Frame, Recording
+from kweave.io.raw.rows import Readouts
 
 _FASTMRI_TARGETS = ("reconstruction_rss", "reconstruction_esc")
+_GE_ARCHIVE = ("Data/Acquisition", "Header/DownloadData", "Storage.xml")
 
 
 def open_scan(
     path: Path,
     key: str | None = None,
     axes: str | None = None,
-    samples: Callable[[], Samples] | None = None,
+    given: Given | None = None,
     taken: Collection[str | None] = (),
 ) -> Recording:
-    """Describe a scan from its headers.
-
-    `samples` describes the trajectory, if the user gives one. Arrays in `taken` have another use.
-    """
-    known = file_format(path)
-    if known is formats.TWIX:
-        from kweave.io.raw.twix import read_twix
-
-        return _raw(partial(read_twix, located=samples is not None), path, key, axes)
-    if known is formats.HDF5:
-        from kweave.io.raw.mrd import raw_groups, read_ismrmrd
-
-        if (groups := raw_groups(path)) and (
-            key in (None, *groups) or key not in list_arrays(path)
-        ):
-            return _raw(partial(read_ismrmrd, groups=groups), path, key, axes)
+    """Describe a scan from its headers and what is `given`. Arrays in `taken` have another use."""
+    known, given = file_format(path), given or Given()
+    if (scan := raw_readouts(path, key)) is not None:
+        if axes not in (None, "csr"):
+            raise InputError(
+                f"{path.name} says itself where each readout belongs: leave data.axes out, or set "
+                "data.axes=csr to take the readouts as the shots of a trajectory."
+            )
+        return place_readouts(scan, given, shots=axes is not None)
     arrays = list_arrays(path)
+    notes, pairs = [], {k: v.paired() for k, v in arrays.items() if v.is_pairs and k not in taken}
+    if key in pairs or (key is None and not set(matrices(arrays, "c")) - set(taken)):
+        arrays = arrays | pairs
+    else:
+        pairs = {}
     candidates = [name for name in matrices(arrays, "c") if name not in taken]
     if key is None and arrays and not candidates:
         raise _not_complex(path, arrays)
@@ -47,41 +48,54 @@ def open_scan(
     stored, assumed = arrays[name], {"key": name} if key is None and len(arrays) > 1 else {}
     if stored.dtype.kind != "c":
         raise _not_complex(path, {name: stored})
+    if name in pairs:
+        notes.append(f"the last axis of {name} is read as real and imaginary parts.")
+    if known is formats.BART and len(axes or "") < len(stored.lengths):
+        stored = with_frames(path, stored, notes)
+    samples = given.trajectory.samples if given.trajectory else None
     fastmri = fastmri and name == "kspace" and samples is None
     doubted = axes is None and not fastmri
     if axes is None:
         usual = ("lcyx" if len(stored.shape) == 4 else "lyx") if fastmri else None
-        axes = usual or guess_axes(
-            stored.shape, known is formats.BART, samples() if samples else None
-        )
+        axes = usual or guess_axes(stored.shape, known is formats.BART, samples)
         assumed["axes"] = axes
     recording = _of_array(path, name, stored, axes, doubted)
+    recording.notes.extend(notes)
     if assumed:
+        shape = stored.lengths if len(stored.shape) > 4 else stored.shape
         settings = " ".join(f"data.{setting}={value}" for setting, value in assumed.items())
-        recording.notes.append(
-            f"{path.name} holds {dimensions(stored.shape)}: assuming {settings}."
-        )
+        recording.notes.append(f"{path.name} holds {dimensions(shape)}: assuming {settings}.")
     recording = replace(recording, format=known.name, assumed=assumed)
     if fastmri and recording.axes == "yx":
         from kweave.io.raw.mrd import with_fastmri_header
 
         targets = (arrays[name].shape[-2:] for name in _FASTMRI_TARGETS if name in arrays)
         return with_fastmri_header(path, recording, next(targets, ()))
-    return recording
+    return place_array(path, recording, given, stacked="z" in axes)
 
 
-def _raw(
-    reader: Callable[[Path, str | None, bool], Recording],
-    path: Path,
-    key: str | None,
-    axes: str | None,
-) -> Recording:
-    if axes not in (None, "csr"):
+def raw_readouts(path: Path, key: str | None) -> Readouts | None:
+    """Read the headers of a twix or ISMRMRD file. For a file of arrays, return None."""
+    if (known := file_format(path)) is formats.TWIX:
+        from kweave.io.raw.twix import read_twix
+
+        return read_twix(path, key)
+    if known is not formats.HDF5:
+        return None
+    from kweave.io.raw.mrd import raw_groups, read_ismrmrd, read_stream
+    from kweave.io.raw.mrd_stream import is_stream
+
+    if is_stream(path):
+        return read_stream(path)
+    if (groups := raw_groups(path)) and (key in (None, *groups) or key not in list_arrays(path)):
+        return read_ismrmrd(path, key, groups)
+    if path.name.startswith("ScanArchive") or any(
+        name.startswith(_GE_ARCHIVE) for name in list_arrays(path)
+    ):
         raise InputError(
-            f"{path.name} says itself where each readout belongs: leave data.axes out, or set "
-            "data.axes=csr to take the readouts as the shots of a trajectory."
+            f"{path.name} is a GE ScanArchive, which kweave cannot read: convert it to ISMRMRD."
         )
-    return reader(path, key, axes is not None)
+    return None
 
 
 def _is_fastmri(path: Path, arrays: Mapping[str, Stored]) -> bool:

@@ -3,21 +3,30 @@
 import io
 import re
 from collections.abc import Iterator
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, helpers, twixprot
 from twixtools.mdb import Mdb
 
 from kweave.errors import InputError
 from kweave.io.arrays.stored import reading
 from kweave.io.memory import size_text
-from kweave.io.raw.lines import Space, refusal
-from kweave.io.raw.readouts import CALIBRATION, IMAGE, NOISE, ROW, Protocol, assemble
-from kweave.io.raw.recording import Recording
+from kweave.io.raw.rows import (
+    CALIBRATION,
+    IMAGE,
+    NOISE,
+    ROW,
+    SIEMENS_TICK,
+    Protocol,
+    Readouts,
+    Space,
+    checked,
+)
 
 # The first flag that is set decides.
 _ROLES = {
@@ -38,11 +47,9 @@ _VOLUME = 4
 _SMALLEST_BLOCK = 128
 
 
-def read_twix(path: Path, key: str | None, shots: bool, located: bool) -> Recording:
-    """Open the measurement numbered `key`, or the last: those before it are adjustments.
-
-    `located` says that the user has a trajectory for it.
-    """
+def read_twix(path: Path, key: str | None) -> Readouts:
+    """Open the measurement numbered `key`, or the last: those before it are adjustments."""
+    notes, warnings = [], []
     with reading(path), path.open("rb") as file, redirect_stdout(io.StringIO()):
         multi, extents = _measurements(path, file)
         numbers = [str(n) for n in range(len(extents))]
@@ -53,18 +60,63 @@ def read_twix(path: Path, key: str | None, shots: bool, located: bool) -> Record
         chosen = int(key or numbers[-1])
         file.seek(extents[chosen][0])
         header = twixprot.parse_twix_hdr(file)
-        protocol = _protocol(path, header, located)
+        file.seek(extents[chosen][0])
+        text = file.read(int.from_bytes(file.read(4), "little") - 4).decode("latin-1")
+        protocol = _protocol(path, header, text)
         if len(extents) > 1:
-            protocol.notes.append(
-                f"{path.name} has {len(extents)} measurements: data.key={chosen}."
-            )
+            notes.append(f"{path.name} has {len(extents)} measurements: data.key={chosen}.")
         rows = _rows(path, file, multi, *extents[chosen])
         for extent in reversed(extents[:chosen]):
             if NOISE not in rows["role"]:
                 earlier = _rows(path, file, multi, *extent)
                 rows = np.concatenate([rows, earlier[earlier["role"] == NOISE]])
         rows["dwell"] = 1e-9 * _number(header, "MeasYaps", "sRXSPEC", "alDwellTime", 0)
-        return assemble(path, rows, partial(_fetch, path, multi), protocol, shots)
+    _place(rows, header)
+    gains = None
+    if len(flagged := rows[rows["other_gain"]]):
+        if (gains := _gains(text, int(flagged["channels"][0]))) is None:
+            warnings.append(
+                f"{len(flagged)} readouts were taken at another receiver gain, and the header of "
+                f"{path.name} has no factors to correct them."
+            )
+        else:
+            notes.append(f"{len(flagged)} readouts are corrected by the header's gain factors.")
+    fetch = checked(path, partial(_fetch, path, multi, gains))
+    return Readouts(path, rows, fetch, protocol, notes, warnings)
+
+
+def _place(rows: np.ndarray, header: dict[str, Any]) -> None:
+    """Turn each slice's quaternion, kept in its `directions`, into the image's axes.
+
+    Its matrix has the phase, read and slice directions as columns. The image of an inverse Fourier
+    transform runs against each of them.
+    """
+    quaternions = rows["directions"].reshape(-1, 9)[:, [1, 2, 3, 0]].astype(float)
+    valid = np.abs(np.linalg.norm(np.nan_to_num(quaternions), axis=1) - 1) < 0.01
+    rows["directions"] = 0
+    if valid.any():
+        columns = Rotation.from_quat(quaternions[valid]).as_matrix().swapaxes(1, 2)
+        rows["directions"][valid] = -columns[:, [2, 0, 1]]
+        rows["position"][valid] = 1e3 * (rows["place"][valid] * columns[:, 2]).sum(1)
+    with suppress(TypeError, ValueError):  # positions count from where the table stood
+        rows["place"][:, 2] += 1e-3 * float(header["MeasYaps"].get("lScanRegionPosTra", 0))
+
+
+def _gains(text: str, channels: int) -> np.ndarray | None:
+    """Return each channel's factor for the readouts that are flagged RAWDATACORRECTION."""
+    number = r"\{\s*([-+.\deE]*)\s*\}\s*"
+    element = rf'\{{\s*\{{\s*"[^"]*"\s*\}}\s*{number * 3}\}}\s*'
+    for part in text.split('"dRawDataCorrectionFactorIm"')[1:]:
+        table = re.search(f"(?:{element})+", part[: 400 + 400 * channels])
+        if table and len(entries := re.findall(element, table[0])) == channels:
+            gains = np.array([complex(float(re or 0), float(im or 0)) for _, re, im in entries])
+            return gains if gains.all() else None
+    gains = np.zeros(channels, complex)
+    listed = r"axRawDataCorrectionFactor\[0\]\[(\d+)\]\.d(Re|Im)\s*=\s*([-+.\deE]+)"
+    for channel, part, value in set(re.findall(listed, text)):
+        if int(channel) < channels:
+            gains[int(channel)] += float(value) * (1 if part == "Re" else 1j)
+    return gains if gains.all() else None
 
 
 def _measurements(path: Path, file: BinaryIO) -> tuple[bool, list[tuple[int, int]]]:
@@ -98,7 +150,9 @@ def _rows(path: Path, file: BinaryIO, multi: bool, start: int, end: int) -> np.n
         file.seek(offset)
         block = Mdb(file, multi)
         if block.is_flag_set("ACQEND"):
-            if end - offset > 4096:
+            # In the VB line, this block too may have a header and samples for each channel.
+            channels, samples = int(block.mdh.UsedChannels), int(block.mdh.SamplesInScan)
+            if end - offset > 4096 + channels * (_SMALLEST_BLOCK + 8 * samples):
                 break
             return np.array(rows, ROW)
         if block.dma_len < _SMALLEST_BLOCK:
@@ -111,8 +165,6 @@ def _rows(path: Path, file: BinaryIO, multi: bool, start: int, end: int) -> np.n
 
 def _row(block: Mdb, offset: int) -> tuple[Any, ...]:
     head, counter, place = block.mdh, block.mdh.Counter, block.mdh.SliceData
-    w, x, y, z = place.Quaternion.tolist()
-    normal = 2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)
     free = (counter.Ida, counter.Idb, counter.Idc, counter.Idd, counter.Ide)
     values = {
         "role": next((role for name, role in _ROLES.items() if block.is_flag_set(name)), IMAGE),
@@ -133,35 +185,40 @@ def _row(block: Mdb, offset: int) -> tuple[Any, ...]:
         "centre_line": head.CenterLin,
         "centre_partition": head.CenterPar,
         "reversed": block.is_flag_set("REFLECT"),
-        "position": np.dot(normal, (place.SlicePos.Sag, place.SlicePos.Cor, place.SlicePos.Tra)),
+        "other_gain": block.is_flag_set("RAWDATACORRECTION"),
+        "time": SIEMENS_TICK * head.TimeStamp,
+        "place": [1e-3 * getattr(place.SlicePos, axis) for axis in ("Sag", "Cor", "Tra")],
+        "directions": np.resize(place.Quaternion, (3, 3)),
     }
     return tuple(values.get(name, 0) for name in ROW.names or ())
 
 
-def _fetch(path: Path, multi: bool, rows: np.ndarray) -> Iterator[tuple[np.ndarray, None]]:
+def _fetch(
+    path: Path, multi: bool, gains: np.ndarray | None, rows: np.ndarray
+) -> Iterator[tuple[np.ndarray, None]]:
     with path.open("rb") as file:
-        for offset in rows["index"]:
-            file.seek(offset)
-            yield Mdb(file, multi).data, None
+        for row in rows:
+            file.seek(row["index"])
+            values = Mdb(file, multi).data
+            corrected = gains is not None and row["other_gain"]
+            yield values * np.array(gains, "c8")[:, None] if corrected else values, None
 
 
-def _protocol(path: Path, header: dict[str, Any], located: bool) -> Protocol:
+def _protocol(path: Path, header: dict[str, Any], text: str) -> Protocol:
     if "sKSpace" not in header.get("MeasYaps", {}):
         raise InputError(f"{path.name} is damaged or not a Siemens twix file: it has no protocol.")
     yaps = partial(_number, header, "MeasYaps")
     kspace, slab = partial(yaps, "sKSpace"), partial(yaps, "sSliceArray", "asSlice", 0)
-    if yaps("sFastImaging", "lEPIFactor") > 1:
-        raise refusal(path, "EPI")
-    if yaps("sSliceAcceleration", "lMultiBandFactor") > 1:
-        raise refusal(path, "a simultaneous multi-slice scan")
-    if re.search(r"\b(svs|csi)_", str(header["MeasYaps"].get("tSequenceFileName"))):
-        raise refusal(path, "spectroscopy")
+    name = str(header["MeasYaps"].get("tSequenceFileName"))
+    # Pulseq's interpreter keeps the hash of its sequence here, whatever its own name is.
+    signature = re.search(r'"tSequenceVariant">\s*\{[^{}]*"([0-9a-f]{32})"', text)
+    pulseq = bool(signature or re.search(r"pulseq|\bexternal\b", name, re.I))
+    kinds = {
+        "EPI": yaps("sFastImaging", "lEPIFactor") > 1,
+        "a simultaneous multi-slice scan": yaps("sSliceAcceleration", "lMultiBandFactor") > 1,
+        "spectroscopy": re.search(r"\b(svs|csi)_", name),
+    }
     kind = _TRAJECTORIES.get(int(kspace("ucTrajectory")))
-    if kind and not located:
-        raise InputError(
-            f"{path.name} is a {kind} scan, and twix files hold no trajectory. Give it with "
-            "sampling=trajectory sampling.path=FILE."
-        )
     base, volume = int(kspace("lBaseResolution")), kspace("ucDimension") == _VOLUME
     fov = tuple(1e-3 * slab(name) for name in ("dThickness", "dPhaseFOV", "dReadoutFOV"))
     factors = (
@@ -178,7 +235,18 @@ def _protocol(path: Path, header: dict[str, Any], located: bool) -> Protocol:
     )
     wanted = Space((slices, round(base * fov[1] / fov[2]) if fov[2] else 0, base), fov)
     separate = _SEPARATE.get(int(yaps("sPat", "ucRefScanMode")))
-    return Protocol("Siemens twix", encoded, wanted, cartesian=not kind, separate=separate)
+    return Protocol(
+        "Siemens twix",
+        encoded,
+        wanted,
+        cartesian=not kind,
+        separate=separate,
+        siemens=True,
+        pulseq=pulseq,
+        signature=signature[1] if signature else None,
+        unsupported=next((kind for kind, found in kinds.items() if found), None),
+        trajectory=kind,
+    )
 
 
 def _number(entry: Any, *route: str | int) -> float:

@@ -4,7 +4,6 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from importlib.util import find_spec
 from typing import Any, Literal
 
 import numpy as np
@@ -176,7 +175,7 @@ class Exact(Backend):
 def resolve_backend(name: BackendName, device: torch.device) -> BackendName:
     """Decide ``auto``, and refuse a back end that cannot reach the device's memory."""
     if name == "auto" and device.type == "cuda":
-        return "cufinufft" if find_spec("cufinufft") else "sigpy"
+        return "cufinufft" if _loads("cufinufft") else "sigpy"
     if name == "auto" and device.type == "cpu":
         # On macOS, the OpenMP runtimes of FINUFFT and torch crash together.
         return "sigpy" if sys.platform == "darwin" else "finufft"
@@ -199,12 +198,22 @@ def choose_backend(
     return _BACKENDS[name](shape, points, tolerance)
 
 
+def _loads(name: str) -> bool:
+    """An installed library still fails to load without the CUDA libraries that it was built for."""
+    try:
+        _gpu_library(name)
+    except InputError:
+        return False
+    return True
+
+
 def _gpu_library(name: str) -> Any:
     try:
         return late_import(name)
-    except ImportError as error:
+    except (ImportError, OSError, RuntimeError) as error:
         raise InputError(
-            f"the NUFFT on a GPU needs {name}, which comes with kweave's gpu extra: {error}"
+            f"the NUFFT on a GPU needs {name}, which comes with kweave's gpu extra, and "
+            f"the CUDA 12 libraries that docs/gpu.md lists: {error}"
         ) from error
 
 

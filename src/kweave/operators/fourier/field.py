@@ -29,7 +29,7 @@ class OffResonance(Operator):
     frequencies
         The field map f in Hz, of the spatial shape.
     times
-        The time t of each sample of a readout, in seconds.
+        The time t of each sample in seconds: for one readout, or for each with leading axes.
     tolerance
         The largest error of the interpolated exponential, at any pixel and time. It decides the
         number of segments.
@@ -44,7 +44,9 @@ class OffResonance(Operator):
                 f"the field map is {dimensions(frequencies.shape)}, but the image is "
                 f"{dimensions(self.in_shape)}."
             )
-        if times.shape != self.out_shape[-1:]:
+        if not times.ndim or any(
+            n != m for n, m in zip(times.shape[::-1], self.out_shape[::-1], strict=False)
+        ):
             raise InputError(f"there are {times.numel()} times for {self.out_shape[-1]} samples.")
         if times.requires_grad:
             raise InputError("the field-map operator gives no gradient with respect to the times.")
@@ -75,6 +77,7 @@ class OffResonance(Operator):
             not isinstance(fourier, NUFFT)
             or fourier.trajectory.requires_grad
             or self.frequencies.requires_grad
+            or self.times.ndim > len(self.out_shape)
         ):
             return self.H @ self
         # A′A depends on differences of frequencies. Their range is symmetric, so the weights are
@@ -103,12 +106,13 @@ class OffResonance(Operator):
 
 
 def segment(times: Tensor, low: float, high: float, tolerance: float) -> tuple[Tensor, Tensor]:
-    """Return the fewest times τ, and (segment, time) weights b, that meet the tolerance.
+    """Return the fewest times τ, and (segment, *time) weights b, that meet the tolerance.
 
     For every f from `low` to `high`, Σ_l b_l(t)·exp(−2πi·f·τ_l) stays that close to exp(−2πi·f·t).
     The weights are fitted by least squares. The τ crowd toward the ends of the readout, which keeps
     the weights small enough for single precision.
     """
+    times, owners = times.unique(return_inverse=True)
     first, last = (float(t) for t in times.aminmax())
     cycles = (high - low) * (last - first)
     if cycles < _MOST_SEGMENTS:
@@ -120,7 +124,7 @@ def segment(times: Tensor, low: float, high: float, tolerance: float) -> tuple[T
             basis = torch.exp(rates * knots)
             weights = torch.linalg.lstsq(basis, wanted, rcond=1e-14, driver="gelsd").solution
             if (basis @ weights - wanted).abs().max() <= tolerance:
-                return knots, weights
+                return knots, weights[:, owners]
     raise InputError(
         f"a field map from {low:.4g} to {high:.4g} Hz turns {cycles:.3g} cycles over the "
         f"{1e3 * (last - first):.4g} ms readout, which takes over {_MOST_SEGMENTS} segments.\n"

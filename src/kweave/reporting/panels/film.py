@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from kweave.reporting.figures import Panel
+from kweave.reporting.figures import Panel, looks
 from kweave.reporting.film import film, series
 from kweave.runs.result import Result
 
@@ -20,4 +20,6 @@ def panels(result: Result) -> Iterator[Panel]:
     caption = "Magnitudes, on one grey scale." + " The central slice." * ("z" in axes)
     caption += " The first breathing state." * ("b" in axes)
     peak = float(next(iter(columns.values())).max())
-    yield Panel("film", "Over time", film(columns, labels, peak), caption, shows_subject=True)
+    look = looks(result.info, next(iter(shown.values())).shape)[0]
+    content = film(columns, labels, peak, aspect=look.aspect)
+    yield Panel("film", "Over time", content, caption, shows_subject=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.reporting.figures import Panel, figure, planes, show, white_level
+from kweave.reporting.figures import Panel, figure, looks, planes, show, white_level
 from kweave.runs.result import Result
 
 RANK = 10
@@ -21,16 +21,21 @@ def panels(result: Result) -> Iterator[Panel]:
         columns = {"Reference": planes(result.reference, axes), **columns}
     peak = white_level(next(iter(columns.values())))
     views = list(zip(*columns.values(), strict=True))
-    aspect = float(np.clip(max(row[0].shape[0] / row[0].shape[1] for row in views), 0.5, 1.4))
+    seen = looks(result.info, result.image.shape)
+    heights = (
+        look.aspect * np.divide(*row[0].shape) for row, look in zip(views, seen, strict=False)
+    )
+    aspect = float(np.clip(max(heights), 0.5, 1.4))
     width = 3.7 if len(columns) > 1 else 5.5
     canvas, grid = figure(2 * len(columns) - 1, len(views), (width, 0.88 * width * aspect + 0.3))
-    for row, view in zip(grid, views, strict=True):
+    for row, view, look in zip(grid, views, seen, strict=False):
         for ax, title, plane in zip(row, columns, view, strict=False):
-            show(ax, plane, title, peak)
+            show(ax, plane, title, peak, look=look)
         if len(view) == 2:
-            error = show(row[2], 100 * np.abs(view[1] - view[0]) / peak, "Error", 15, "magma")
+            error = show(row[2], 100 * np.abs(view[1] - view[0]) / peak, "Error", 15, "magma", look)
             canvas.colorbar(error, ax=row[2], shrink=0.8, label="% of white")
     caption = "Magnitudes, on one grey scale."
     caption += f" The middle {'slice' if stacked else 'frame'}." if set(axes) & set("bt") else ""
     caption += " Channels are combined by root sum of squares." if "c" in axes else ""
+    caption += " Letters mark the patient's sides." if seen[0].sides else ""
     yield Panel("images", "Images", canvas, caption, shows_subject=True)

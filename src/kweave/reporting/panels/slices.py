@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kweave.reporting.figures import Panel, figure, planes, show, white_level
+from kweave.reporting.figures import Panel, figure, looks, planes, show, white_level
 from kweave.runs.result import Result
 
 RANK = 12
@@ -21,8 +21,8 @@ def panels(result: Result) -> Iterator[Panel]:
     canvas, grid = figure(columns, -(-len(views) // columns), (1.9, 2.1))
     for ax in grid.flat:
         ax.set_axis_off()
-    peak = white_level(views)
+    peak, look = white_level(views), looks(result.info, result.image.shape)[0]
     for ax, index, view in zip(grid.flat, shown, views, strict=False):
-        show(ax, view, str(index), peak)
+        show(ax, view, str(index), peak, look=look)
     caption = f"{len(views)} of {count} slices, on one grey scale."
     yield Panel("slices", "Slices", canvas, caption, shows_subject=True)

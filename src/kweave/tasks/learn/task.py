@@ -81,7 +81,7 @@ def _learn(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> None:
                 del tests[suffix]
     if ranks.rank == 0:
         trajectory = limits.per_meter(learned).cpu().clamp(-limits.edge, limits.edge)
-        export_trajectory(job, trajectory, sets.fov)
+        export_trajectory(job, trajectory, sets.fov, sets.grid.shape)
         job.save(trajectory_start=limits.per_meter(start))
         _save_network(job, settings, learner.network)
         _test(job, examples, tests)

@@ -1,7 +1,9 @@
 """Fixtures for all tests."""
 
+import functools
 import gc
 import itertools
+import math
 import os
 from pathlib import Path
 
@@ -10,6 +12,8 @@ import torch
 from hypothesis import settings
 
 import kweave
+from kweave.config import catalog
+from kweave.phantoms import abdomen
 
 settings.register_profile("kweave", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("kweave")
@@ -26,9 +30,27 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _poses_drawn_once():
+    """Drawing the same small abdomen again is most of the time of a breathing test."""
+    draw = abdomen._draw
+    remembered = functools.lru_cache(512)(draw)
+
+    def cached(shape, pose, fov, amplitude, seed):
+        if math.prod(shape) >= 20_000:
+            return draw(shape, pose, fov, amplitude, seed)
+        return remembered(tuple(shape), pose, tuple(fov), amplitude, seed).clone()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(abdomen, "_draw", cached)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("KWEAVE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(catalog, "user_folders", [])
+    monkeypatch.setattr(catalog, "search_folders", [])
     torch.manual_seed(0)
 
 

@@ -69,6 +69,8 @@ def logged(folder):
                 run.history.append(table(record.history.item))
             case "artifact" if record.artifact.type == "result":
                 run.files = {entry.path for entry in record.artifact.manifest.contents}
+            case "alert":
+                run.alert = record.alert.text
             case "exit":
                 run.code = record.exit.exit_code
     run.pictures = {path.name.split("_")[0] for path in run.folder.rglob("*.png")}
@@ -133,9 +135,22 @@ def test_a_server_out_of_reach_means_offline(cli, tmp_path, monkeypatch, wandb):
 def test_it_goes_online_only_with_a_login(wandb, tmp_path):
     settings = wandb.Settings(mode="online", base_url="http://localhost:8080")
     assert tracking._mode("auto", settings) == tracking._mode("online", settings) == "offline"
-    (tmp_path / "netrc").write_text("machine localhost:8080 login user password made-up\n")
+    (tmp_path / "netrc").write_text(f"machine localhost:8080 login user password {'0' * 40}\n")
     assert tracking._mode("auto", settings) == "online"
     assert tracking._mode("offline", settings) == "offline"
+
+
+def test_a_login_under_the_older_host_name_is_found(wandb, tmp_path):
+    (tmp_path / "netrc").write_text(f"machine api.wandb.ai login user password {'0' * 40}\n")
+    assert tracking._mode("auto", wandb.Settings(mode="online")) == "online"
+
+
+def test_warnings_are_sent_and_a_long_tag_is_left_out(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(Job, "run", lambda job: job.warn("the maps do not fit."))
+    _, _, err = cli(*SMALL, f"logger.tags=[knee,{'x' * 65}]", "report=false", "hydra.run.dir=run")
+    sent = logged(tmp_path / "run")
+    assert (list(sent.header.tags), "It has 65 characters" in err) == (["knee"], True)
+    assert sent.summary["warning_text"] == sent.alert == "the maps do not fit."
 
 
 def test_the_arguments_of_a_wandb_agent_run(cli, tmp_path):
@@ -143,7 +158,7 @@ def test_the_arguments_of_a_wandb_agent_run(cli, tmp_path):
 
     values = {"regularizer": ["tv", "wavelet"], "regularizer.tv.weight": 1e-5, "monitor": False}
     command = create_sweep_command_args({"args": {k: {"value": v} for k, v in values.items()}})
-    assert cli(*SMALL[:2], *command["args_no_hyphens"], "report=false", "hydra.run.dir=run")[0] == 0
+    assert cli(*SMALL[:2], *command["args"], "report=false", "hydra.run.dir=run")[0] == 0
     config = kweave.load(tmp_path / "run").config
     assert (list(config["regularizer"]), config["monitor"]) == (["tv", "wavelet"], False)
     assert config["regularizer"]["tv"]["weight"] == 1e-5

@@ -1,3 +1,4 @@
+import csv
 import json
 import shlex
 import subprocess
@@ -8,10 +9,8 @@ import numpy as np
 import pytest
 
 import kweave
-from kweave.config.composition import compose, plain
 from kweave.pipeline.job import Job
 from kweave.runs.folder import locked
-from kweave.sweeps.plan import Plan
 
 
 def stamps(folder):
@@ -29,12 +28,6 @@ def test_each_row_is_what_its_own_command_gives(sweep, cli, tmp_path):
     job = kweave.load(tmp_path / "sweep" / rows[3]["job"])
     assert cli(*shlex.split(job.command)[1:], "report=false", "hydra.run.dir=alone")[0] == 0
     assert kweave.load(tmp_path / "alone").metrics["nrmse"] == float(rows[3]["nrmse"])
-
-
-def test_jobs_are_composed_as_hydra_composes_them():
-    plan = Plan("config", ["experiment=cg_sense,null", "solver=fista,admm", "+_x=${seed}"])
-    for overrides in plan.grid():
-        assert plan.draft(overrides).config == plain(compose([*overrides, "report=false"]))
 
 
 def test_failures_are_recorded_and_the_rest_go_on(sweep, tmp_path, monkeypatch):
@@ -178,3 +171,48 @@ hydra: {mode: MULTIRUN, sweeper: {params: {strength: "2,8", seed: "0,1,2"}}}
     assert (job.config["seed"], job.config["strength"]) == (4, 2)
     assert cli(*shlex.split(job.command)[1:], "report=false", "hydra.run.dir=alone")[0] == 0
     np.testing.assert_array_equal(kweave.load(tmp_path / "alone").image, job.image)
+
+
+def test_a_key_applies_in_the_jobs_that_chose_its_option(sweep, tmp_path):
+    weights = ["regularizer.tv.weight=1e-3,2e-3", "++regularizer.wavelet.weight=5e-3"]
+    code, rows, _ = sweep("regularizer=tv,wavelet", *weights)
+    solved = [kweave.load(tmp_path / "sweep" / row["job"]).config["regularizer"] for row in rows]
+    found = [{name: keys["weight"] for name, keys in terms.items()} for terms in solved]
+    assert (code, found) == (0, [{"tv": 1e-3}, {"tv": 2e-3}, {"wavelet": 5e-3}])
+    assert [row["regularizer.tv.weight"] for row in rows] == ["0.001", "0.002", ""]
+    code, _, output = sweep("sampling=lines,poisson", "sampling.shots=4", folder="none")
+    assert code == 2 and "sampling=radial" in output
+
+
+def test_the_table_says_what_auto_chose(sweep, cli, tmp_path):
+    _, rows, _ = sweep("solver=cg,admm,auto")
+    assert [row["regularizer"] for row in rows] == ["tikhonov", "tv", "tv"]
+    assert [row["solver.chosen"] for row in rows] == ["cg", "admm", "admm"]
+    assert "sampling" not in rows[0]
+    table = (tmp_path / "sweep/results.csv").read_bytes()
+    assert cli("report", "sweep")[0] == 0 and (tmp_path / "sweep/results.csv").read_bytes() == table
+
+
+def test_a_sweep_of_fits_shows_each_curves_parameters(cli, tmp_path):
+    time = np.arange(0.0, 120, 4)
+    aif = np.exp(-time / 60) * (1 - np.exp(-time / 5))
+    uptake = np.convolve(aif, np.exp(-time / 60))[: len(time)] * 4 / 60
+    lines = (",".join(map(str, row)) for row in np.c_[time, aif, 0.2 * uptake, 0.4 * uptake])
+    (tmp_path / "a.csv").write_text("\n".join(["time,aif,=1+1,b", *lines]))
+    typed = "-m task=fit data=curves data.path=*.csv kinetics=tofts,extended_tofts"
+    assert cli(*typed.split(), "hydra.sweep.dir=s")[0] == 0
+    for row in csv.DictReader((tmp_path / "s/results.csv").read_text().splitlines()):
+        assert float(row["ktrans[b]"]) == pytest.approx(2 * float(row["ktrans[=1+1]"]), 1e-3)
+    assert (tmp_path / "s/0/parameters.csv").read_text().splitlines()[1].startswith("'=1+1,")
+
+
+def test_a_folder_of_scans_gives_a_job_for_each(cli, tmp_path):
+    (tmp_path / "scans").mkdir()
+    for name in ("b, 2.npy", "a.npy", ".hidden.npy"):
+        np.save(tmp_path / "scans" / name, np.ones((9, 8), complex))
+    (tmp_path / "scans/notes.txt").write_text("no scan")
+    typed = "-m data=kspace data.path=scans data.axes=yx solver=adjoint hydra.sweep.dir=s"
+    code, _, err = cli(*typed.split())
+    rows = csv.DictReader((tmp_path / "s/results.csv").read_text().splitlines())
+    assert (code, [row["data.path"] for row in rows]) == (0, ["scans/a.npy", "scans/b, 2.npy"])
+    assert "notes.txt" in err

@@ -6,6 +6,7 @@ import gc
 import io
 import logging
 import os
+import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from kweave.errors import InputError, suggest
 from kweave.io.failures import explain, is_expected
 
 if TYPE_CHECKING:
+    from kweave.config.composition import Composed
     from kweave.runs.result import Result
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -66,6 +68,11 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("-cd", "--config-dir", "-cp", "--config-path", type=Path)
     parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"])
     parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-p", "--package", default="")
+    parser.add_argument("-r", "--run", action="store_true")
+    parser.add_argument("-i", "--info", nargs="?", const="all")
+    parser.add_argument("--hydra-help", action="store_true")
+    parser.add_argument("-sc", "--shell-completion", action="store_true")
     parser.add_argument("--small", action="store_true")
     goals = parser.add_mutually_exclusive_group()
     goals.add_argument("--minimize")
@@ -73,7 +80,11 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     if "report" in argv:
         parser.add_argument("-o", "--output", type=Path)
         parser.add_argument("--each", action="store_true")
-    arguments = parser.parse_intermixed_args(argv)
+    flags = re.findall(r"--[\w-]+", parser.format_help())
+    arguments = parser.parse_intermixed_args([_without_dashes(word, flags) for word in argv])
+    if "=" in (arguments.info or ""):  # an override that followed the bare flag
+        arguments.overrides.insert(0, arguments.info)
+        arguments.info = "all"
     arguments.command = shlex.join(["kweave", *argv])
     folder, file = arguments.config_dir, Path(arguments.config_name)
     if folder is None and file.suffix == ".yaml" and file.is_file():
@@ -82,6 +93,14 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         raise InputError(f"the config folder {folder} does not exist.")
     catalog.user_folders[:] = [folder.resolve()] if folder else []
     return arguments
+
+
+def _without_dashes(word: str, flags: list[str]) -> str:
+    """Read ``--key=value`` as an override. So ``wandb agent`` passes it, with None for null."""
+    match = re.fullmatch(r"--([+\w][+\w./@]*)=(.*)", word, re.DOTALL)
+    if not match or f"--{match[1]}" in flags:
+        return word
+    return f"{match[1]}={'null' if match[2] == 'None' else match[2]}"
 
 
 def _dispatch(argv: list[str]) -> int:
@@ -94,12 +113,19 @@ def _dispatch(argv: list[str]) -> int:
     if arguments.version:
         print(f"kweave {kweave.__version__}")
         return 0
-    if arguments.help:
-        from kweave.cli.usage import usage
+    if arguments.shell_completion:
+        from kweave.cli.completion import respond
 
-        print(usage(arguments.overrides))
+        print(respond(arguments.overrides))
         return 0
     _use_searchpath(arguments)
+    if arguments.help or arguments.hydra_help:
+        from kweave.cli.usage import hydra_usage, usage
+
+        print(usage(arguments.overrides) if arguments.help else hydra_usage())
+        return 0
+    if arguments.package and not arguments.cfg:
+        raise InputError("--package picks a part of what --cfg prints. Add --cfg job.")
     if verb in ("report", "rerun"):
         if len(arguments.overrides) < 2:
             raise InputError(f"name a folder of results: kweave {verb} FOLDER.")
@@ -110,14 +136,26 @@ def _dispatch(argv: list[str]) -> int:
         return _sweep(arguments)
 
     from kweave.api import run_composed
-    from kweave.config.composition import compose, dump
+    from kweave.config.composition import compose
     from kweave.config.overrides import quote_overrides
 
     config = compose(quote_overrides(arguments.overrides), arguments.config_name)
-    if arguments.cfg:
-        print(dump(config, arguments.cfg, arguments.resolve), end="")
-        return 0
+    if arguments.cfg or arguments.info:
+        return _show(config, arguments)
     return _summarize(run_composed(config, argv))
+
+
+def _show(config: "Composed", arguments: argparse.Namespace) -> int:
+    from kweave.cli.info import info
+    from kweave.config.composition import dump
+
+    for note in config.info["notes"]:
+        _logger.info(note)
+    if arguments.info:
+        print(info(config, arguments.info))
+    else:
+        print(dump(config, arguments.cfg, arguments.resolve, arguments.package), end="")
+    return 0
 
 
 def _use_searchpath(arguments: argparse.Namespace) -> None:
@@ -133,6 +171,10 @@ def _use_searchpath(arguments: argparse.Namespace) -> None:
 def _is_sweep(arguments: argparse.Namespace) -> bool:
     from kweave.config.composition import compose
 
+    if arguments.run and arguments.multirun:
+        raise InputError("--run and --multirun exclude each other.")
+    if arguments.run:
+        return False
     if arguments.multirun or arguments.small or arguments.minimize or arguments.maximize:
         return True
     modes = [o for o in arguments.overrides if o.startswith("hydra.mode=")]
@@ -148,7 +190,6 @@ def _is_sweep(arguments: argparse.Namespace) -> bool:
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
-    from kweave.config.composition import dump
     from kweave.sweeps.plan import Plan
     from kweave.sweeps.search import search
     from kweave.sweeps.sweep import open_sweep
@@ -160,9 +201,8 @@ def _sweep(arguments: argparse.Namespace) -> int:
         direction = "minimize" if arguments.minimize else "maximize"
         overrides = ["hydra/sweeper=optuna", f"hydra.sweeper.direction={direction}", *overrides]
     plan = Plan(arguments.config_name, overrides, arguments.small)
-    if arguments.cfg:
-        print(dump(plan.compose(plan.first()), arguments.cfg, arguments.resolve), end="")
-        return 0
+    if arguments.cfg or arguments.info:
+        return _show(plan.compose(plan.first()), arguments)
     drafts = [plan.draft(plan.first())] if plan.searches else plan.drafts()
     with open_sweep(plan, drafts, arguments.command) as sweep:
         if plan.searches:

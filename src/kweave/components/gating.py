@@ -1,6 +1,7 @@
 """The options of ``gating``: weights on the samples of a scan that breathes."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
@@ -10,11 +11,14 @@ from torch import Tensor
 
 from kweave.components.files import companion
 from kweave.components.motion import state_count
+from kweave.components.navigator import at_times
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays.formats import read_array
+from kweave.io.traces import is_table, read_trace
 from kweave.operators.base import Diagonal, Shape
 from kweave.operators.fourier.fft import FFT
 from kweave.pipeline import Acquisition, Findings, Job, Model, Reconstruction, Truth
+from kweave.pipeline.timeline import Timeline
 from kweave.sampling.gating import soft_weights
 
 
@@ -42,7 +46,7 @@ def soft_gating(
         if truth is not None and "b" not in acquisition.grid.axes:  # no navigator has replaced it
             findings.used("breathing trace")
     else:
-        trace = read_array(companion(job, "gating", path, key), key, "gating")
+        trace = _read(companion(job, "gating", path, key), key, timeline)
         position = torch.from_numpy(trace.real.squeeze().astype(float))
         if timeline is None:
             position = _aligned(position, samples, mask)
@@ -93,6 +97,23 @@ def soft_states(
     guess = model.guess_through(before=lambda y: y[..., :shots, :])
     y = gating(shared.kspace.squeeze(0) if model.coils is None else shared.kspace)
     return replace(model, y=y, fourier=fourier, gating=gating, guess=guess)
+
+
+def _read(file: Path, key: str | None, timeline: Timeline | None) -> np.ndarray:
+    """Return a file's positions. With times and not a row for each shot, they are interpolated."""
+    if not is_table(file):
+        return read_array(file, key, "gating")
+    trace = read_trace(file, key, "gating")
+    if trace.time is None:
+        return trace.values
+    if timeline is None or timeline.duration is None or len(trace.time) == timeline.count:
+        if (np.diff(trace.time) <= 0).any():
+            raise InputError(f"the times in {file.name} must rise from row to row.")
+        return trace.values
+    moments = (np.arange(timeline.count) + 0.5) / timeline.count * timeline.duration
+    if timeline.time is not None:
+        moments[timeline.origin] = timeline.time.numpy()
+    return at_times(file, trace.time, trace.values, moments, timeline.duration)
 
 
 def _aligned(trace: Tensor, samples: Shape, mask: Tensor | None) -> Tensor:

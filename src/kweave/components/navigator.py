@@ -12,6 +12,7 @@ from torch import Tensor
 from kweave.components.files import companion
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays.formats import read_array
+from kweave.io.traces import is_table, read_trace
 from kweave.pipeline import Findings, Job, Truth
 from kweave.sampling.views import Views
 
@@ -74,25 +75,27 @@ def recorded_navigator(
         return sign * np.interp(moments, (np.arange(len(table)) + 0.5) / len(table), table)
     if duration is None:
         raise InputError(f"{file.name} gives times, so the scan needs them: set binning.duration.")
-    times, values = table.T
+    return sign * at_times(file, table[:, 0], table[:, 1], duration * moments, duration)
+
+
+def at_times(
+    file: Path, times: np.ndarray, values: np.ndarray, moments: np.ndarray, duration: float
+) -> np.ndarray:
+    """Interpolate a file's trace at moments of the scan, in s."""
     slack = 0.02 * duration
     if (np.diff(times) <= 0).any() or times[0] > slack or times[-1] < duration - slack:
         raise InputError(
-            f"the first column of {file.name} must rise and cover the scan, 0 to {duration:g} s, "
-            f"but it goes from {times[0]:g} to {times[-1]:g}."
+            f"the times in {file.name} must rise and cover the scan, 0 to {duration:g} s, "
+            f"but they go from {times[0]:g} to {times[-1]:g}."
         )
-    return sign * np.interp(duration * moments, times, values)
+    return np.interp(moments, times, values)
 
 
 def _read_trace(file: Path, key: str | None) -> np.ndarray:
     """Return one column of values, or two of times and values."""
-    if file.suffix.lower() in (".csv", ".txt"):
-        try:
-            rows = file.read_text("utf-8-sig").strip().splitlines()
-            rows = rows[any(c.isalpha() for c in "".join(rows[:1]).lower().replace("e", "")) :]
-            table = np.loadtxt(rows or ["?"], delimiter="," if "," in "".join(rows) else None)
-        except ValueError as error:
-            raise InputError(f"{file.name} is not a table of numbers: {error}") from error
+    if is_table(file):
+        trace = read_trace(file, key, "navigator")
+        table = trace.values if trace.time is None else np.stack([trace.time, trace.values], 1)
     else:
         table = read_array(file, key, "navigator").squeeze()
     shaped = table.ndim == 1 or table.shape[1:] == (2,)

@@ -135,7 +135,13 @@ def compose(
     hydra = habits.for_job(node.values, used, selection.choices)
     notes += habits.unsupported(selection.layers, own, hydra, sweep)
     typed = [o.key_or_group for o in used if not o.is_hydra_override()]
-    info = {"typed": typed, "gives_way": _gives_way(selection.layers, tree, used), "notes": notes}
+    info: dict[str, Any] = {
+        "typed": typed,
+        "gives_way": _gives_way(selection.layers, tree, used),
+        "notes": notes,
+    }
+    left = (group for group in groups if group not in chosen)
+    info["recipe"] = {g: by for g in left if (by := recipes.chooser(selection.layers, g))}
     return Composed(tree, hydra, selection.layers, info, skipped, node.typed)
 
 

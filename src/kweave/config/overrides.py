@@ -30,18 +30,22 @@ def parse(override: str) -> Override:
 
 def respelled(overrides: Sequence[str]) -> list[str]:
     """Return overrides with the habits of other Hydra programs put as kweave's groups need them."""
-    common, words, seen = catalog.default_choices(), [], set()
+    common, words = catalog.default_choices(), list[str]()
     for override in overrides:
         group, value = key_of(override), override.partition("=")[2]
         if group in common and not value.startswith("{"):
+            earlier = [word for word in words if word.lstrip("+").startswith(f"{group}=")]
             if override == f"~{group}" and catalog.find(f"{group}/none"):
                 override = f"{group}=none"
             elif override in ("experiment=null", "+experiment=null"):
                 override = "experiment=[]"  # Hydra takes null for a group only in a file
+            elif override.startswith("+") and earlier and group in ("regularizer", "experiment"):
+                words.remove(earlier[-1])
+                key, _, first = earlier[-1].partition("=")
+                names = ",".join(filter(None, (part.strip("[]") for part in (first, value))))
+                override = f"{key}=[{names}]"
             elif override.startswith("+") and not value.startswith("["):
-                adds = group == "regularizer" or (group == "experiment" and group in seen)
-                override = f"+{group}=[{value}]" if adds else f"{group}={value}"
-            seen.add(group)
+                override = f"+{group}=[{value}]" if group == "regularizer" else f"{group}={value}"
         words.append(override)
     return words
 
@@ -142,13 +146,23 @@ def _quote_override(override: str, sweep: bool) -> str:
     exists = os.path.lexists(value)
     if _PATH_KEY.search(key) and (exists or not re.match(r"null$|['\"]|.*\$\{", value)):
         several = sweep and not exists and not key.startswith("hydra.")
-        return f"{key}={','.join(map(_literal, _split_paths(value) if several else [value]))}"
+        return f"{key}={','.join(map(literal, _split_paths(value) if several else [value]))}"
+    if key.endswith(".key") and not re.match(r"null$|['\"]|.*\$\{|\w+\(.*\)$", value):
+        # The name of an array is text, even if it looks like 1_1 or 007.
+        names = value.split(",") if sweep else [value]
+        kept = (
+            n
+            if re.fullmatch(r"0|[1-9]\d*|(?!(?i:true|false|inf|nan)$)[A-Za-z]\w*", n)
+            else literal(n)
+            for n in names
+        )
+        override = f"{key}={','.join(kept)}"
     try:
         parsed = parse(override)
     except OverrideParseException:
         if not re.fullmatch(r"[+~]*[\w./@-]+", key) or value.startswith(("[", "{")):
             raise InputError(f"cannot read the override {override}. Write key=value.") from None
-        return f"{key}={_literal(value)}"
+        return f"{key}={literal(value)}"
     if parsed.is_sweep_override() and not sweep:
         raise InputError(
             f"{override} gives several values. Add -m to run each, or write a list: "
@@ -168,6 +182,7 @@ def _split_paths(value: str) -> list[str]:
     return paths
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
+    """Quote a text, so that Hydra and OmegaConf read nothing into it."""
     text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\" * len(m[2]) + m[2], text) + "'"

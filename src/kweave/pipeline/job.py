@@ -17,6 +17,7 @@ from kweave.config.registry import Component
 from kweave.errors import InputError, suggest
 from kweave.io.arrays.formats import InMemory
 from kweave.operators.fourier.backends import resolve_backend
+from kweave.pipeline.choices import Components, unused
 from kweave.pipeline.estimate import Findings
 from kweave.pipeline.settings import Settings
 from kweave.runs.result import Result
@@ -40,12 +41,14 @@ class Job:
             raise InputError(
                 f"device={self.device}, but torch finds {found} GPU here. Use device=cpu."
             )
-        self.components = {
-            group: self._component(group, node["name"], node)
+        if self.device.type == "cuda" and self.device.index is not None:
+            torch.cuda.set_device(self.device)  # CuPy and cuFINUFFT work on the current device
+        self.components = Components(
+            (group, self._component(group, node["name"], node))
             for group, node in self.config.items()
             if isinstance(node, Mapping) and "name" in node and catalog.options(group)
-        }
-        self.regularizers = self._regularizers()
+        )
+        self._penalties = self._regularizers()
         self.decide("fourier", backend=resolve_backend(self.settings.fourier.backend, self.device))
         #: Set by a task that stopped at Ctrl-C but still has something to save.
         self.interrupted = False
@@ -57,9 +60,19 @@ class Job:
         for message in result.info.pop("notes", ()):  # those of the composition
             self.note(message)
 
+    @property
+    def regularizers(self) -> dict[str, Component]:
+        """The chosen regularizers, by name."""
+        self.components.asked.add("regularizer")
+        return self._penalties
+
     def run(self) -> None:
         self.build("task")
         self.build("output")
+        if not self.interrupted:
+            typed = self.result.info.get("typed", [])
+            for message in unused(self.config, typed, self.components.asked):
+                self.note(message)
 
     @overload
     def build(self, group: Literal["sampling"], **context: Any) -> Pattern: ...
@@ -69,8 +82,6 @@ class Job:
     def build(self, group: str, **context: Any) -> Any: ...
     def build(self, group: str, **context: Any) -> Any:
         """Call a group's component. Besides `context`, it may ask for ``job`` and ``rng``."""
-        if group not in self.components:
-            raise InputError(f"the config lacks {group}: choose one with {group}=NAME.")
         return self.components[group].build(**{"job": self, "rng": self.rng(group), **context})
 
     def decide(
@@ -95,7 +106,7 @@ class Job:
         self.config[group] = node
         self.settings = registry.validate(Settings, self.config)
         if group == "regularizer":
-            self.regularizers = self._regularizers()
+            self._penalties = self._regularizers()
         elif group in self.components:
             self.components[group] = self._component(group, node["name"], node)
 
@@ -118,6 +129,7 @@ class Job:
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a stream fixed by the seed and the purpose, so that no choice shifts another."""
+        self.components.asked.add(purpose)
         return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
 
     def tensor(self, values: Tensor | np.ndarray) -> Tensor:
@@ -165,6 +177,7 @@ class Job:
         for part in ("arrays", "files", "metrics", "info"):
             getattr(self.result, part).update(getattr(findings, part))
         for key, values in findings.chosen.items():
+            self.result.info.setdefault("chosen", {})[key] = values
             low, high = min(values), max(values)
             found = f"={low:g}" if low == high else f" from {low:g} to {high:g}, as in slices.csv"
             self.note(f"chosen from the data: {key}{found}.")

@@ -1,15 +1,14 @@
 """``logger=wandb``: one Weights & Biases run for each job. Local results never depend on it."""
 
 import logging
-import netrc
 import os
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
-from urllib.parse import urlsplit
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from kweave.runs.result import Result
 
 _logger = logging.getLogger("kweave")
 _WITHOUT_IMAGES = ("run.json", "metrics.json", "history.csv")
+_LONGEST_TAG = 64
 
 
 class WandbLogger:
@@ -47,15 +47,18 @@ class WandbLogger:
             import wandb
 
             known = wandb.setup().settings
+            decided = "offline"
+            with self._guard("read its login, so it logs offline"):
+                decided = _mode(mode, known)
             # An agent of `wandb sweep` decides the project, and locks the keys that it sets.
             self._agent = bool(known.sweep_id)
             self._run = self._start(
-                _mode(mode, known),
+                decided,
                 project=None if self._agent else project or known.project or "kweave",
                 entity=entity,
                 group=group or sweep.get("name"),
                 name=run_name or label(sweep.get("varied", {})) or None,
-                tags=tags or None,
+                tags=_fitting_tags(tags) or None,
                 job_type=result.config["task"]["name"],
                 notes=result.command,
                 config=self._config(),
@@ -95,6 +98,10 @@ class WandbLogger:
             run.config.update(self._config(), allow_val_change=True)
             error = {"error": result.error} if result.error else {}
             run.summary.update({**result.metrics, "status": result.status, **error})
+        if result.warnings:
+            with self._guard("log the warnings"):
+                run.summary["warning_text"] = text = "\n".join(result.warnings)
+                run.alert("The result may be wrong", text[:4000], level="WARN")
         if result.status != "failed":
             with self._guard("log the figures"):
                 self._log_figures()
@@ -190,17 +197,32 @@ def _mode(asked: str, settings: Any) -> str:
     if settings.mode == "disabled":
         return "disabled"
     offline = asked == "offline" or (asked == "auto" and settings.mode in ("offline", "dryrun"))
-    return "offline" if offline or not _has_login(settings) else "online"
+    if not offline and _has_login(settings):
+        return "online"
+    if asked == "online":
+        _logger.warning(
+            "logger.mode=online needs a login, and wandb finds none: run `wandb login`."
+        )
+    return "offline"
 
 
 def _has_login(settings: Any) -> bool:
     if settings.api_key or settings.identity_token_file:
         return True
-    named = os.environ.get("NETRC")
-    for path in [Path(named).expanduser()] if named else Path.home().glob("[._]netrc"):
-        try:
-            if urlsplit(settings.base_url).netloc in netrc.netrc(path).hosts:
-                return True
-        except (OSError, netrc.NetrcParseError):
-            continue
-    return False
+    # wandb.login and wandb.Api would prompt, change the user's settings or call the server.
+    try:
+        from wandb.sdk.lib.wbauth import read_netrc_auth
+    except ImportError:
+        return bool(import_module("wandb.sdk.lib.apikey").api_key(settings))
+    return bool(read_netrc_auth(host=settings.base_url))
+
+
+def _fitting_tags(tags: list[str]) -> list[str]:
+    """One tag of the wrong length would make wandb refuse the whole run."""
+    fitting = [tag for tag in tags if 0 < len(tag) <= _LONGEST_TAG]
+    for tag in (tag for tag in tags if tag not in fitting):
+        _logger.warning(
+            f"logger.tags: '{tag}' is left out. It has {len(tag)} characters, and wandb takes 1 "
+            f"to {_LONGEST_TAG}."
+        )
+    return fitting

@@ -1,7 +1,6 @@
 """What a run produced, in memory and as the files of its folder."""
 
 import csv
-import io
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kweave.errors import InputError
+from kweave.io.tables import csv_file
 
 FORMAT = 1
 _RECORDED = ("status", "error", "command", "config", "versions", "inputs", "notes", "info")
@@ -157,11 +157,8 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 def csv_table(rows: Sequence[Mapping[str, float]]) -> bytes:
     """Return rows of numbers as CSV, with a column for each name that any has."""
-    text, columns = io.StringIO(), dict.fromkeys(column for row in rows for column in row)
-    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue().encode()
+    columns = dict.fromkeys(column for row in rows for column in row)
+    return csv_file([columns, *(map(row.get, columns) for row in rows)])
 
 
 def _json(values: dict[str, Any]) -> bytes:

@@ -15,10 +15,11 @@ from omegaconf import DictConfig, OmegaConf
 from kweave.config import catalog, registry
 from kweave.config.composition import STUDY_KEYS, Composed, compose, plain, run_folder
 from kweave.config.loader import explained
-from kweave.config.overrides import check_options, key_of, parse, quote_overrides
+from kweave.config.overrides import check_options, key_of, literal, parse, quote_overrides
 from kweave.errors import InputError
 from kweave.reporting.dashboard.study import Study
 from kweave.reporting.dashboard.table import Value, cell
+from kweave.sweeps.scans import files_of
 
 _NUMBERED = "${hydra.job.num}"
 
@@ -54,6 +55,7 @@ class Plan:
         self.overrides = [
             o for o in overrides if o not in self.hydra and key_of(o) not in STUDY_KEYS
         ]
+        self.overrides = [self._with_files(override) for override in self.overrides]
         self.swept = [key_of(o) for o in self.overrides if _parse(o).is_sweep_override()]
         sweeper = self.base.hydra.sweeper._target_.rpartition(".")[2]
         if sweeper not in ("BasicSweeper", "OptunaSweeper"):
@@ -149,6 +151,24 @@ class Plan:
             or (o.key_or_group == "experiment" and not o.is_sweep_override())
         ]
         return compose(shared, self.name, sweep=True).full()
+
+    def _with_files(self, override: str) -> str:
+        """Spell out the files of a ``data.path`` that is a wildcard, or a folder of scans."""
+        if key_of(override) != "data.path":
+            return override
+        paths = [_parse(choice).value() for choice in self._choices(override)]
+        if not all(isinstance(path, str) for path in paths):
+            return override
+        chosen = [
+            self._choices(o)[0]
+            for o in self.overrides
+            if key_of(o) in ("data", "task", "experiment")
+        ]
+        tree = compose(chosen, self.name, sweep=True).tree
+        # Training takes a folder as one data set.
+        folders = tree["data"]["name"] == "kspace" and tree["task"]["name"] != "learn"
+        files = [file for path in paths for file in files_of(str(path), folders)]
+        return override if files == paths else f"data.path={','.join(map(literal, files))}"
 
     def _keys_of_some_jobs(self) -> set[str]:
         """Return the keys that some jobs have and others lack. One that none has stays an error."""

@@ -15,6 +15,10 @@ from kweave.runs.result import Result, read_record
 _logger = logging.getLogger("kweave")
 # Changes that decide nothing about the result.
 _COSMETIC = ("hydra", "logger", "report", "monitor", "output")
+# Later keys whose default differs from what a run did before they existed.
+_AS_RELEASED: dict[tuple[str, Any], dict[str, Any]] = {
+    ("coils", "espirit"): {"sets": 1, "pixels": None}
+}
 
 
 def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
@@ -22,15 +26,10 @@ def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
     record = read_record(folder)
     if not record["config"]:
         raise InputError(f"the job in {folder} has no config: {record['error']}")
-    # If the files have moved, the paths are taken as they were typed, from here.
-    there = all(Path(path).is_file() for path in record["inputs"])
-    base = Path(record["info"].get("directory", ".")) if there else Path()
-    config = absolute_paths(record["config"], base.absolute(), record["inputs"])
-    # Whoever made the run chose its logger; nothing leaves this machine on their word.
-    config |= {"logger": registry.defaults("logger", "local"), "report": True}
+    config = _stored(record)
     if added := _complete(config):
         _logger.warning(f"the run is older than {', '.join(added)}: the defaults are used.")
-    requested = absolute_paths(_requested(record), base.absolute(), record["inputs"])
+    requested = absolute_paths(_requested(record), _base(record), record["inputs"])
     overrides = sorted(quote_overrides(arguments), key=lambda o: key_of(o) != "logger")
     keys = [key for key in map(key_of, overrides) if key.partition(".")[0] not in _COSMETIC]
     if keys:  # what was decided for the old values may not hold for the new
@@ -58,6 +57,25 @@ def rerun(folder: Path, arguments: Sequence[str], command: str) -> Result:
         if record["versions"].get(name, version) != version:
             _logger.warning(f"the first run had {name} {record['versions'][name]}, not {version}.")
     return result
+
+
+def saved_config(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a run's config as it can run today, from any directory."""
+    config = _stored(record)
+    _complete(config)
+    return config
+
+
+def _stored(record: dict[str, Any]) -> dict[str, Any]:
+    config = absolute_paths(record["config"], _base(record), record["inputs"])
+    # Whoever made the run chose its logger; nothing leaves this machine on their word.
+    return dict(config, logger=registry.defaults("logger", "local"), report=True)
+
+
+def _base(record: dict[str, Any]) -> Path:
+    """If the files have moved, the paths are taken as they were typed, from here."""
+    there = all(Path(path).is_file() for path in record["inputs"])
+    return (Path(record["info"].get("directory", ".")) if there else Path()).absolute()
 
 
 def _requested(record: dict[str, Any]) -> dict[str, Any]:
@@ -108,7 +126,11 @@ def _complete(config: dict[str, Any]) -> list[str]:
             if key == "regularizer":
                 known = (name for name in node if name in catalog.options(key))
                 own = {name: registry.defaults(key, name)[name] for name in known}
-            added += _fill(node, root.get(key, {}) | own, f"{key}.")
+            own = root.get(key, {}) | own
+            own |= {
+                k: v for k, v in _AS_RELEASED.get((key, node.get("name")), {}).items() if k in own
+            }
+            added += _fill(node, own, f"{key}.")
     return added
 
 

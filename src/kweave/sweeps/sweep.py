@@ -1,6 +1,7 @@
 """A sweep's folder: which jobs to run, where each goes, and the table of how they ended."""
 
 import itertools
+import logging
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,13 +10,15 @@ from pathlib import Path
 
 from kweave.errors import InputError
 from kweave.reporting.dashboard.study import Study
-from kweave.reporting.dashboard.table import Row, write_table
+from kweave.reporting.dashboard.table import Row, with_decisions, write_table
 from kweave.reporting.tracking import offline_note
 from kweave.runs.folder import locked
 from kweave.sweeps.launchers import launch
 from kweave.sweeps.orders import Order, announce
 from kweave.sweeps.plan import Draft, Plan
 from kweave.sweeps.resume import Earlier, fingerprint
+
+_logger = logging.getLogger("kweave")
 
 
 @contextmanager
@@ -36,7 +39,7 @@ def open_sweep(plan: Plan, drafts: Sequence[Draft], command: str) -> Iterator["S
             if sweep.rows:
                 from kweave.reporting.dashboard.page import write_dashboard
 
-                write_dashboard(sweep.rows, folder, study)
+                write_dashboard(with_decisions(sweep.rows), folder, study)
 
 
 class Sweep:
@@ -56,11 +59,17 @@ class Sweep:
         """Run the jobs that the folder does not hold yet, and return the rows of all."""
         orders = [self._place(draft) for draft in drafts]
         self.study.jobs = [row.name for row in self.rows]
+        self.study.varied = {row.name: row.varied for row in self.rows}
         self.study.save(self.folder)
-        write_table(self.rows, self.folder / "results.csv")
+        write_table(with_decisions(self.rows), self.folder / "results.csv")
         waiting = [order for order in orders if order.row.status == "pending"]
         for row in launch(self.plan.base, self.folder, waiting):
-            write_table(self.rows, self.folder / "results.csv")
+            write_table(with_decisions(self.rows), self.folder / "results.csv")
+            if not self.plan.base.hydra.launcher._target_.endswith(
+                "BasicLauncher"
+            ):  # a worker prints none
+                for note in row.notes:
+                    _logger.info(note)
             if row.status == "interrupted":
                 raise KeyboardInterrupt
         return [order.row for order in orders]

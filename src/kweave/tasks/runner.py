@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from kweave.config import registry
+from kweave.errors import InputError
 from kweave.io.failures import explain
 from kweave.pipeline import Job
 from kweave.runs.folder import RunFolder
@@ -76,6 +78,9 @@ def _run(
             job.run()
         except KeyboardInterrupt:
             result.status = "interrupted"
+        except InputError as error:
+            error.args = (f"{error}{_origins(str(error), result)}",)
+            raise
         else:
             result.status = "interrupted" if job.interrupted else "finished"
         result.metrics["warnings"] = len(result.warnings)
@@ -85,3 +90,16 @@ def _run(
             from kweave.reporting.report import write_report
 
             write_report(result, result.folder)
+
+
+def _origins(message: str, result: Result) -> str:
+    """Say where the choices in a refusal come from, if the user did not type them."""
+    recipes = result.info.get("recipe", {})
+    reason = re.split(r"[:.]\s", message)[0]  # the rest is advice
+    for key, group in re.findall(r"\b((\w+)\.[\w.]+)=", reason):
+        if group in recipes and key not in result.info["typed"]:
+            return f"\n{key} comes with {recipes[group]}. To change it, add {key}=VALUE."
+    named = [group for group in recipes if re.search(rf"\b{group}(=| needs)", reason)]
+    if not named:
+        return ""
+    return f"\n{recipes[named[0]]} chose the {named[0]}. To replace it, add {named[0]}=OPTION."

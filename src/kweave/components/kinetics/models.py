@@ -1,7 +1,5 @@
 """The options of ``kinetics``: from a series or curves to parameters, maps and flags."""
 
-import csv
-import io
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Annotated
@@ -15,6 +13,7 @@ from kweave.clock import clock
 from kweave.components.kinetics.exam import HEMATOCRIT, Description, Fraction
 from kweave.errors import InputError
 from kweave.io.curves import Curves
+from kweave.io.tables import csv_file
 from kweave.kinetics import Exam, Fit, Flag, Input, dual_input, fit_dual_input, fit_tofts, tofts
 from kweave.kinetics.exam import time_courses
 from kweave.operators.grid import Grid
@@ -25,6 +24,9 @@ _REASONS = {
     Flag.NO_ENHANCEMENT: "fit the model no better than a constant",
     Flag.INVALID: "had no valid concentration",
 }
+
+# The curves whose parameters also become metrics, and so columns of a sweep's table.
+_MOST_LABELS = 20
 
 
 @dataclass(kw_only=True)
@@ -127,13 +129,11 @@ class Kinetics(Description, ABC):
 
     def _report(self, exam: Exam, labels: list[str], curves: Tensor, found: Fit) -> None:
         """Save ``parameters.csv``, the curves, and the first one's errors."""
-        findings, text = self.findings, io.StringIO()
+        findings = self.findings
         columns = self._columns(found) | {"rmse": found.rmse, "flag": found.flags}
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["label", *columns])
-        for label, *values in zip(labels, *(c.tolist() for c in columns.values()), strict=True):
-            writer.writerow([label, *(f"{value:.7g}" for value in values)])
-        findings.files["parameters.csv"] = text.getvalue().encode()
+        rows = zip(labels, *(column.tolist() for column in columns.values()), strict=True)
+        cells = ([label, *(_rounded(value) for value in values)] for label, *values in rows)
+        findings.files["parameters.csv"] = csv_file([["label", *columns], *cells])
         assert exam.time is not None
         inputs = {k: v(exam.time) for k in ("aif", "portal") if (v := getattr(exam, k)) is not None}
         # A parameter that has no bearing on its curve is NaN.
@@ -150,6 +150,15 @@ class Kinetics(Description, ABC):
         if errors or len(labels) == 1:
             findings.metrics |= first | errors
             findings.info["headline"] = [*list(errors or first)[:3], *findings.info["headline"]]
+
+        if len(labels) > 1:
+            each = {
+                f"{name}[{label}]": float(values[k])
+                for k, label in enumerate(labels[:_MOST_LABELS])
+                for name, values in found.parameters.items()
+            }
+            findings.metrics |= each
+            findings.info["headline"] = [*findings.info["headline"], *list(each)[:3]]
 
     def _columns(self, found: Fit) -> dict[str, Tensor]:
         return found.parameters
@@ -195,3 +204,7 @@ class DualInput(Kinetics):
         assert isinstance(exam.aif, Input) and isinstance(exam.portal, Input)
         rates = {k: v for k, v in parameters.items() if k != "arterial_fraction"}
         return dual_input(exam.time, exam.aif, exam.portal, **rates)
+
+
+def _rounded(value: float) -> float:
+    return value if isinstance(value, int) else float(f"{value:.7g}")

@@ -10,7 +10,7 @@ from typing import Any
 from kweave.errors import InputError
 from kweave.reporting.dashboard.page import write_dashboard
 from kweave.reporting.dashboard.study import Study
-from kweave.reporting.dashboard.table import Row, Value, cell
+from kweave.reporting.dashboard.table import Row, Value, cell, with_decisions
 from kweave.reporting.report import write_report
 from kweave.runs.folder import find_runs
 from kweave.runs.result import Result
@@ -20,7 +20,7 @@ _logger = logging.getLogger("kweave")
 
 def report(folders: Sequence[Path], target: Path, each: bool, command: str) -> Iterator[Path]:
     """Write a dashboard into `target`, and with `each` every run's report. Yield the pages."""
-    runs = list(dict.fromkeys(run for folder in folders for run in _runs(folder)))
+    runs = list(dict.fromkeys(run for folder in folders for run in runs_in(folder)))
     root = Path(os.path.commonpath([run.parent for run in runs]))
     study = Study.load(folders[0]) if len(folders) == 1 else None
     if study is not None:
@@ -41,11 +41,14 @@ def report(folders: Sequence[Path], target: Path, each: bool, command: str) -> I
             if len(runs) == 1:
                 yield page
     one_sweep = study is not None and {row.name for row in rows} <= set(study.jobs)
-    if not one_sweep or len({tuple(row.varied) for row in rows}) > 1:
+    if study is not None and one_sweep and (study.varied or len({(*r.varied,) for r in rows}) == 1):
+        for row in rows:
+            row.varied = study.varied.get(row.name, row.varied)
+        rows = with_decisions(rows)
+    else:
         study = Study(title=root.name or "runs", command=command)
         for row, varied in zip(rows, differences(configs), strict=True):
             row.varied = varied
-    assert study is not None
     target.mkdir(parents=True, exist_ok=True)
     yield write_dashboard(rows, target, study)
 
@@ -84,7 +87,8 @@ def _settings(
         yield from _settings(value, f"{key}.", cell(value.get("name", option)))
 
 
-def _runs(folder: Path) -> list[Path]:
+def runs_in(folder: Path) -> list[Path]:
+    """Return the runs in and under a folder, which must hold some."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder.")
     if not (runs := find_runs(folder.resolve())):

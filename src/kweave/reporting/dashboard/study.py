@@ -39,6 +39,8 @@ class Study(BaseModel):
     fixed: dict[str, Value] = {}
     #: The folders of the latest command's jobs.
     jobs: list[str] = []
+    #: What varied in each of them. A job that was done before may remember another grid.
+    varied: dict[str, dict[str, Value]] = {}
 
     def selects(self, figure: Published, varied: dict[str, Value]) -> bool:
         settings = self.fixed | varied

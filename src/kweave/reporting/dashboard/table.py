@@ -1,14 +1,14 @@
 """The table of runs: a row each, with what varied, how it ended, and its metrics."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+import statistics
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from kweave.io.atomic import write_atomically
+from kweave.io.tables import csv_file
 from kweave.runs.result import Result
 
 Value = str | int | float
@@ -29,12 +29,25 @@ class Row:
     metrics: dict[str, float] = field(default_factory=dict)
     #: The metrics that the run's task puts first.
     headline: list[str] = field(default_factory=list)
+    #: The settings as the run solved them, and the keys among them that it decided itself.
+    solved: dict[str, Value] = field(default_factory=dict)
+    automatic: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def take(self, result: Result) -> "Row":
         """Copy how a run ended."""
         self.status, self.error = result.status, result.error
         self.metrics = {k: v for k, v in result.metrics.items() if math.isfinite(v)}
         self.headline = list(result.info.get("headline", []))
+        self.notes = list(result.notes)
+        chosen = {k: statistics.median(v) for k, v in result.info.get("chosen", {}).items()}
+        self.solved = {k: v for k, v in _leaves(result.config) if v != "auto"} | chosen
+        requested = result.info.get("requested", {})
+        self.automatic = [
+            key
+            for key, typed in _leaves(requested)
+            if typed == "auto" or (key in requested and typed != self.solved.get(key))
+        ] + list(chosen)
         return self
 
 
@@ -64,16 +77,40 @@ def columns(tables: Iterable[Iterable[str]]) -> list[str]:
 def write_table(rows: Sequence[Row], path: Path) -> None:
     """Write ``results.csv``. The column ``job`` names each run's folder."""
     keys, metrics = columns(row.varied for row in rows), columns(row.metrics for row in rows)
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_inert, ["job", *keys, "status", *metrics, "error"]))
+    lines: list[list[Any]] = [["job", *keys, "status", *metrics, "error"]]
     for row in rows:
         settings, numbers = map(row.varied.get, keys), map(row.metrics.get, metrics)
-        writer.writerow(map(_inert, [row.name, *settings, row.status, *numbers, row.error]))
-    write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
+        lines.append([row.name, *settings, row.status, *numbers, row.error])
+    write_atomically(path, csv_file(lines))
 
 
-def _inert(value: Value | None) -> Value | None:
-    """Keep a spreadsheet from running text as a formula."""
-    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if formula else value
+def with_decisions(rows: Sequence[Row]) -> list[Row]:
+    """Return copies of the rows, with a column for each ``auto`` that differs between them.
+
+    Options join what varied. Numbers that the data chose join the metrics, as results of a run.
+    """
+    shown = [replace(row, varied=dict(row.varied), metrics=dict(row.metrics)) for row in rows]
+    typed = columns(row.varied for row in rows)
+    for key in columns(row.automatic for row in rows):
+        found = [(row, row.solved[key]) for row in shown if key in row.solved]
+        hidden = key in typed and any(row.varied.get(key) != value for row, value in found)
+        if hidden or (key not in typed and len({value for _, value in found}) > 1):
+            name = f"{key}.chosen" if key in typed else key
+            for row, value in found:
+                if isinstance(value, str):
+                    row.varied[name] = value
+                else:
+                    row.metrics[name] = value
+    return shown
+
+
+def _leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Value]]:
+    """Yield each group's option, and each key's value."""
+    for name, node in config.items():
+        key = prefix + str(name)
+        if not isinstance(node, Mapping):
+            yield key.removesuffix(".name"), cell(node)
+            continue
+        if key == "regularizer":
+            yield key, cell([*node] if len(node) > 1 else next(iter(node), "none"))
+        yield from _leaves(node, f"{key}.")

@@ -66,6 +66,7 @@ def test_a_key_names_one_of_several_columns(tmp_path):
     ("text", "message"),
     [
         ("", "not a table"),
+        ("time,belt\n#REF!,1.5\n1,2.5\n2,3.5\n3,1.5\n", "line 2: #REF! under time"),
         ("time,belt\n0,\n1,2.5\n2,3.5\n3,1.5\n", "line 2: belt has no value"),
         ("time,belt\n0,1.5\n1,high\n2,3.5\n3,1.5\n", "line 3: high"),
         (table("{t},{v}", "time (beats),belt\n"), "unknown unit"),

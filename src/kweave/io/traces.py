@@ -51,6 +51,8 @@ def read_trace(path: Path, column: str | None, group: str) -> Trace:
         others = [k for k in others if column.casefold() in (header[k].casefold(), names[k][0])]
     elif clock is None and len(others) == 2 and (np.diff(table[:, others[0]]) > 0).all():
         clock, *others = others
+    if not others and column is None:
+        raise InputError(f"{path.name} has no column of numbers besides {', '.join(titles)}.")
     if len(others) != 1:
         raise InputError(
             f"{path.name} has the columns {', '.join(titles)}. Name that of the trace with "
@@ -60,7 +62,7 @@ def read_trace(path: Path, column: str | None, group: str) -> Trace:
         return Trace(table[:, others[0]])
     if (unit := names[clock][1] or units[clock] or "s") not in SECONDS:
         raise InputError(
-            f"{path.name}: {titles[clock]} has an unknown unit. Use {', '.join(SECONDS)}."
+            f"{path.name}: {titles[clock]} has the unknown unit {unit}. Use {', '.join(SECONDS)}."
         )
     return Trace(table[:, others[0]], table[:, clock] * SECONDS[unit])
 
@@ -109,6 +111,8 @@ def _body(path: Path, rows: list[Row]) -> tuple[list[str], list[str], list[Row]]
     start = next(
         k for k, (_, cells) in enumerate(rows) if any(picked(cells)) and is_data(picked(cells))
     )
+    if start > 1 and _name(picked(rows[start - 2][1])[0])[0] in _TIMES:
+        start -= any(map(is_number, picked(rows[start - 1][1])))  # a faulty row, not one of units
     # With spaces for a delimiter, the sign of a comment is a cell of its own.
     heads = [c[c[0] in ("#", "%") and len(c) > len(typical) :] for _, c in rows[:start]]
     above = [[cell.lstrip("#% ") or cell for cell in picked(cells)] for cells in heads]

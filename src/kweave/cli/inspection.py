@@ -17,6 +17,7 @@ from kweave.io.curves import read_curves
 from kweave.io.geometry import Geometry
 from kweave.io.memory import size_text
 from kweave.io.pulseq import read_sequence
+from kweave.io.raw.evidence import NOT_CARTESIAN
 from kweave.io.raw.mrd import raw_groups
 from kweave.io.raw.mrd_stream import is_stream
 from kweave.io.raw.recording import Recording
@@ -120,6 +121,8 @@ def _raw_scan(path: Path, groups: list[str]) -> Contents:
     recording = open_scan(path, key)
     remarks += [recording.format, *_describe(recording), *recording.notes]
     remarks += [f"warning: {warning}" for warning in recording.warnings]
+    if any(NOT_CARTESIAN in warning for warning in recording.warnings):
+        return remarks, []
     if not recording.cartesian and recording.read(0, 0)[0].trajectory is None:
         advice = "The file holds no trajectory: a run needs sampling=trajectory sampling.path=FILE."
         return [*remarks, advice], []

@@ -109,6 +109,11 @@ def test_unflagged_epi_is_refused(opened):
         opened(header(SHAPE), lines(kspace))
 
 
+def test_spokes_under_a_cartesian_header(opened, cli):
+    assert "spokes" in opened(header(SHAPE), lines(samples_of(IMAGES, spokes(24, 26)))).warnings[0]
+    assert "kweave data" not in cli("inspect", "scan.h5")[1]
+
+
 def test_two_matrices_over_one_field_of_view(tmp_path, run, opened):
     found = opened(header((40, 44), SHAPE, centre=12, fov=(48, 52)), lines(KSPACE))
     assert np.array_equal(frames(found), [KSPACE]) and found.crop.shape == SHAPE

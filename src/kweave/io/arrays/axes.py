@@ -92,7 +92,7 @@ def off_centre(kspace: np.ndarray, ndim: int) -> bool:
         profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1)
         window = np.arange(-(n // 8), n // 8 + 1)
         shares = profile[(np.arange(n)[:, None] + window) % n].sum(1) / (profile.sum() or 1)
-        gathered.append(n >= 16 and shares.max() > 0.7)
+        gathered.append(n >= 16 and shares.max() > 0.5)
         centred.append(shares[n // 2] > 1.4 * len(window) / n)
     return any(gathered) and not all(centred)
 

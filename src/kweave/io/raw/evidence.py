@@ -12,11 +12,12 @@ _FAINT = 0.1
 # No sequence with a pulse for each line repeats faster, in seconds.
 _SHORTEST_REPETITION = 1.5e-3
 _MOST_LINES = 64
+NOT_CARTESIAN = "as spokes or spirals are."
 
 
 def borne_out(scan: Readouts) -> Readouts:
     """Return readouts that all run forwards and are all data, about the centre that they show."""
-    return _recentred(_as_volume(_not_epi(_straightened(scan))))
+    return _recentred(_as_volume(_not_spokes(_not_epi(_straightened(scan)))))
 
 
 def spills(scan: Readouts) -> bool:
@@ -73,6 +74,18 @@ def _not_epi(scan: Readouts) -> Readouts:
         raise refusal(scan.path, "EPI (its readouts follow each other too fast for a pulse each)")
     if len(central := _central(scan)) >= 16 and _mirrors(_projections(scan, central)):
         raise refusal(scan.path, "EPI (every other readout is mirrored, though none is flagged)")
+    return scan
+
+
+def _not_spokes(scan: Readouts) -> Readouts:
+    """Spokes and spirals pass the centre in every readout, and so have no faint lines."""
+    lines, samples = _peak(scan, "line")[2], _peak(scan, "sample")[2]
+    peaked = np.median(samples) < _FAINT * samples.max()
+    if len(lines) >= 16 and peaked and lines.min() > _FAINT * lines.max():
+        scan.warnings.append(
+            f"every readout of {scan.path.name} is about as strong as the central one, "
+            f"{NOT_CARTESIAN} They need sampling=trajectory and data.axes=csr."
+        )
     return scan
 
 

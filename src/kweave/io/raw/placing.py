@@ -161,17 +161,10 @@ def _without_sequence(scan: Readouts) -> Recording:
             if "EPI" in str(error):
                 raise
         else:
-            if not recording.warnings and _peaks_once(recording):
+            if not recording.warnings:
                 recording.warnings.append(
                     f"{scan.path.name} is a Pulseq scan, and is taken as Cartesian from its header "
                     f"alone: the image may be mirrored or stretched. Add {_COMMAND}."
                 )
                 return recording
     raise InputError(f"{scan.path.name} is a Pulseq scan, and {reason}.\nAdd {_COMMAND}.")
-
-
-def _peaks_once(recording: Recording) -> bool:
-    """Spokes and spirals cross the centre in every readout, and so have no faint lines."""
-    kspace = np.abs(recording.read(recording.slices // 2, 0)[0].kspace).astype(float)
-    energy = np.square(kspace).sum((0, -1)).ravel()
-    return bool(np.median(energy[energy > 0]) < 0.05 * energy.max()) if energy.any() else False

@@ -41,6 +41,8 @@ def open_scan(
     else:
         pairs = {}
     candidates = [name for name in matrices(arrays, "c") if name not in taken]
+    if not candidates and given.path is not None:  # one shot of one coil
+        candidates = [k for k, v in arrays.items() if v.dtype.kind == "c" and k not in taken]
     if key is None and arrays and not candidates:
         raise _not_complex(path, arrays)
     fastmri = known is formats.HDF5 and "kspace" in candidates and _is_fastmri(path, arrays)

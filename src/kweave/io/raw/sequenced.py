@@ -179,6 +179,11 @@ def _signs(scan: Readouts, events: np.ndarray) -> np.ndarray:
     """
     lines, ky = events["LIN"], events["start"][:, 1]
     if lines.size and np.ptp(lines) and np.ptp(ky) and abs(r := np.corrcoef(lines, ky)[0, 1]) > 0.9:
+        if r > 0:
+            scan.notes.append(
+                "the patient's sides are those of the scanner's own image. That can be mirrored "
+                "along y where LIN counts up with ky, as here."
+            )
         return np.array([-1, np.sign(r), 1])
     scan.notes.append(
         "the patient's sides assume that the sequence's x, y and z are read, phase and slice. "

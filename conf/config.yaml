@@ -29,7 +29,7 @@ seed: 0            # fixes every random choice
 device: cpu        # cpu, cuda or cuda:N
 precision: single  # single or double
 normalize: true    # scale the data so that a first image peaks near 1; false solves the cost as written
-strength: 1.0      # multiplies the weight of every regularizer
+strength: 1.0      # multiplies the weight of every regularizer; auto finds it from held-out samples
 monitor: true      # record the cost and the error of each iteration, outside the timed solve
 report: true       # write report.html and its figures
 
@@ -51,6 +51,7 @@ sampling:
 
 coils:
   compress: null   # keep this many virtual coils
+  sets: auto       # of maps; auto takes a second where the object folds onto itself, or all of a file
 
 solver:
   max_iter: null   # most iterations; null leaves it to the solver

@@ -96,7 +96,7 @@ def allowed(run):
         sampling != "acquired" or data == "kspace",
         sampling != "subframes" or "lesion" in on,
         not pixels or (data not in ("kspace", "abdomen") and "field" not in on),
-        not pixels or run["coils"] != "espirit",
+        not pixels or run["coils"] not in ("espirit", "regularized"),
         binning == "none" or not (mask or pixels),
         "delays" not in on or (sampling == "stars" and "lesion" not in on),
         "navigator" not in on or states,
@@ -189,7 +189,7 @@ def config_of(run, files):
         own |= {key: value for key, value in SMALL.get(group, {}).items() if key in own}
         if "path" in own and group != "gating":
             own["path"] = str(files / f"{name if group in ('data', 'sampling') else group}.npy")
-        shared = {"sampling": ("dwell", "echo_time"), "coils": ("compress",)}.get(group, ())
+        shared = {"sampling": ("dwell", "echo_time"), "coils": ("compress", "sets")}.get(group, ())
         shared = ("max_iter", "tol", "start") if group == "solver" else shared
         config[group] = {key: config[group][key] for key in shared} | node
     sampling = config["sampling"]

@@ -3,4 +3,4 @@
 name: file
 path: null  # the file; null, with a key, is the data's own file
 key: null   # the array, if the file holds several
-axes: null  # a letter for each axis: c, z, y, x, and l if there are maps for each slice
+axes: null  # a letter for each axis: c, z, y, x, l if there are maps for each slice, m for sets

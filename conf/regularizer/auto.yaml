@@ -1,2 +1,2 @@
-# Total variation, in a series also over time, or the nearest thing that the chosen solver accepts.
+# Total variation, in a series also over time, or the nearest that the solver accepts, weighted by the noise.
 auto: {}

@@ -2,80 +2,222 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import torch
+from scipy.ndimage import maximum_filter
 from torch import Tensor
 
-from kweave.calibration.compression import principal_coils
-from kweave.errors import InputError, dimensions
+from kweave.calibration.compression import mix_coils, principal_coils
+from kweave.calibration.noise import noise_level
+from kweave.calibration.region import averages, calibration_region, require_centre, sound_centre
+from kweave.calibration.smooth import blurred_images, coarser, interpolated
+from kweave.errors import InputError
 from kweave.operators.base import Shape, trailing
+from kweave.operators.fourier.backends import BackendName
 from kweave.operators.linalg import squared_magnitude
+from kweave.sampling.pattern import Pattern
 
-_SMALLEST_REGION = 6
 # Entries of the per-pixel coil matrices that are held at once.
 _BLOCK = 2**21
+# A volume's patches cost the ninth power of their width.
+_VOLUME_KERNEL = 4
+# The pixels at which the need for a second set is judged.
+_SURVEY = 4096
+# A second set is taken if it holds this share of the energy, where its eigenvalue is near 1.
+_FOLDED_SHARE, _NEAR_ONE = 1e-3, 0.9
+_HIGHEST_THRESHOLD = 0.1
+# Shares of the brightest pixel: a crop may take nothing over the first, and else keeps the second.
+_PLAIN_SIGNAL, _FAINT_SIGNAL = 0.05, 0.02
 
 
 def espirit(
-    region: Tensor, shape: Shape, kernel: int = 6, threshold: float = 0.02, crop: float = 0.8
+    region: Tensor,
+    shape: Shape,
+    kernel: int = 6,
+    threshold: float = 0.02,
+    crop: float = 0.8,
+    *,
+    sets: int = 1,
+    noise: float = 0.0,
+    pixels: int | None = None,
 ) -> Tensor:
-    """Estimate (coil, *shape) maps of unit norm from the (coil, ...) centre of k-space.
+    """Estimate maps of unit norm from the (coil, ...) centre of k-space.
+
+    They are (coil, *shape), or (coil, set, *shape) if there are several orthogonal sets.
 
     Parameters
     ----------
     kernel
         The width of the k-space patches. It shrinks to suit a small region.
-    threshold
-        Singular values under this share of the largest count as noise.
+    threshold, noise
+        Singular values count as noise if they are under this share of the largest, or no larger
+        than noise of this deviation makes them.
     crop
-        Maps are zero where the top eigenvalue, which is 1 inside the object, is under this.
+        Maps are zero where their eigenvalue, which is 1 inside the object, is under this. The
+        first set stays wherever the region shows signal.
+    pixels
+        A larger image has its one set computed at about so many pixels, and interpolated.
     """
-    size = region.shape[1:]
-    if any(m < min(n, _SMALLEST_REGION) for m, n in zip(size, shape, strict=True)):
-        raise InputError(
-            f"ESPIRiT needs a fully sampled centre at least {_SMALLEST_REGION} wide, but found "
-            f"{dimensions(size)}.\nRaise sampling.calibration, give maps with coils=file, or "
-            "do without them with coils=none."
-        )
-    widths = [min(kernel, (m + 2) // 3 + (m < 16), m) for m in size]
-    correlation = _patch_correlation(region, widths, threshold)
-    first, *others = (_phases(n, w, region) for n, w in zip(shape, widths, strict=True))
-    # The strongest virtual coil has no phase singularities to pass on to the image.
-    anchor = principal_coils(region, 1)[0].conj()
-    coils = len(region)
-    maps = []
+    return _Calibration(region, shape, kernel, noise, pixels).maps(threshold, crop, sets)
+
+
+def scan_maps(
+    kspace: Tensor,
+    pattern: Pattern,
+    width: int,
+    kernel: int,
+    threshold: float,
+    crop: float,
+    pixels: int | None,
+    sets: int | None,
+    backend: BackendName = "auto",
+) -> tuple[Tensor, bool]:
+    """Return the maps of `espirit` for (coil, ...) data with any sampling, and if they are folded.
+
+    Without `sets`, a second is taken if parts of the object lie on top of each other.
+
+    Errors of a trajectory, bad samples and gaps between the shots all look like a fold. So if a
+    trajectory's data seem folded and their centre has such faults, they are gridded anew, and the
+    threshold is doubled until the fold is gone. The eigenvalues then no longer outline the object,
+    so nothing is cropped.
+    """
+    level = noise_level(kspace, pattern)
+    noise = level / float(kspace.abs().max()) / math.sqrt(averages(kspace, pattern, width))
+
+    def calibration(robust: bool) -> _Calibration:
+        region = calibration_region(kspace, pattern, width, backend, robust=robust)
+        return _Calibration(region, pattern.shape, kernel, noise, pixels, robust)
+
+    found = calibration(robust=False)
+    folded = found.folded(threshold)
+    doubtful = folded and pattern.mask is None
+    if not doubtful or sound_centre(kspace, pattern, width, level, backend):
+        return found.maps(threshold, crop, sets or 1 + folded), folded
+    found, sets = calibration(robust=True), sets or 1
+    while sets == 1 and 0 < threshold < _HIGHEST_THRESHOLD and found.folded(threshold):
+        threshold *= 2
+    return found.maps(threshold, 0.0, sets), False
+
+
+class _Calibration:
+    """The singular vectors of a region's patches, from which maps follow at any threshold."""
+
+    def __init__(
+        self,
+        region: Tensor,
+        shape: Shape,
+        kernel: int,
+        noise: float,
+        pixels: int | None,
+        robust: bool = False,
+    ) -> None:
+        require_centre(region, shape)
+        self.region, self.shape, self.noise = region, tuple(shape), noise
+        self.coarse = coarser(shape, pixels)
+        if self.coarse != self.shape and len(shape) == 3:
+            kernel = min(kernel, _VOLUME_KERNEL)
+        self.widths = [min(kernel, (m + 2) // 3 + (m < 16), m) for m in region.shape[1:]]
+        patches = region
+        for axis, width in enumerate(self.widths, 1):
+            patches = patches.unfold(axis, width, 1)
+        patches = patches.movedim(0, len(shape)).reshape(-1, len(region) * math.prod(self.widths))
+        if robust:  # errors grow with the signal, so the strong patches count for less
+            sizes = squared_magnitude(patches).sum(1, keepdim=True)
+            patches = patches * (sizes / sizes.median()).clamp_min(1) ** -0.75
+        self.energies, self.vectors = torch.linalg.eigh(patches.T @ patches.conj())
+        # The largest singular value of a matrix of noise (Marchenko and Pastur 1967). Overlapping
+        # patches and unequal channels exceed it a little.
+        self.edge = 1.2 * noise * sum(math.sqrt(n) for n in patches.shape)
+        # The strongest virtual coil has no phase singularities to pass on to the image.
+        self.anchors = principal_coils(region, len(region)).conj()
+
+    def maps(self, threshold: float, crop: float, sets: int) -> Tensor:
+        shape = self.shape
+        if sets > len(self.region):
+            raise InputError(f"coils.sets={sets} exceeds the {len(self.region)} channels.")
+        # Where two eigenvalues cross, their vectors jump, so several sets are not interpolated.
+        grid = self.coarse if sets == 1 else shape
+        maps, values = _eigenvectors(self._correlation(threshold), grid, self.anchors[:sets])
+        signal = self._cropped_signal(values[0] > crop)
+        if grid != shape:
+            maps, values = interpolated(maps, shape), interpolated(values, shape)
+            maps *= squared_magnitude(maps).sum(0).clamp_min(1e-30).rsqrt()
+        kept = values > crop
+        if signal is not None:
+            kept[0] |= interpolated(signal.to(values), shape) > 0.5
+        if not kept.any():
+            raise InputError(
+                "ESPIRiT found no consistent coil maps. Check data.axes, or lower coils.crop."
+            )
+        maps *= kept
+        for later in maps.unbind(1)[1:]:
+            if later.any():  # the phase of its own strongest virtual coil
+                later *= mix_coils(principal_coils(later, 1), later)[0].sgn().conj()
+        return maps.squeeze(1)
+
+    def folded(self, threshold: float) -> bool:
+        """Tell whether a second set of maps would hold signal that the first cannot."""
+        if len(self.region) == 1:
+            return False
+        survey = list(map(max, coarser(self.shape, _SURVEY), self.region.shape[1:]))
+        maps, values = _eigenvectors(self._correlation(threshold), survey, self.anchors[:2])
+        images, gain = blurred_images(self.region, survey)
+        second = squared_magnitude((maps[:, 1].conj() * images).sum(0))
+        excess = (second - 4 * (gain * self.noise) ** 2)[values[1] > _NEAR_ONE].sum()
+        return bool(excess > _FOLDED_SHARE * squared_magnitude(images).sum())
+
+    def _correlation(self, threshold: float) -> Tensor:
+        """Project onto the span of the patches, and average over their positions.
+
+        Returns (coil, coil, *lags): the k-space convolution that leaves consistent data unchanged.
+        """
+        coils, widths, top = len(self.region), self.widths, float(self.energies[-1])
+        span = self.vectors[:, self.energies > max(threshold**2 * top, min(self.edge**2, top / 4))]
+        projector = (span @ span.mH).reshape(coils, *widths, coils, *widths)
+        projector = projector.movedim(len(widths) + 1, 1)
+        correlation = span.new_zeros(coils, coils, *(2 * w - 1 for w in widths))
+        for source in itertools.product(*map(range, widths)):
+            lags = (slice(w - 1 - s, 2 * w - 1 - s) for w, s in zip(widths, source, strict=True))
+            correlation[trailing(*lags)] += projector[trailing(*source)]
+        return correlation / math.prod(widths)
+
+    def _cropped_signal(self, kept: Tensor) -> Tensor | None:
+        """Return the pixels that hold signal, if it is plain that not all of them are `kept`."""
+        images, gain = blurred_images(self.region, kept.shape)
+        energy = squared_magnitude(images).sum(0)
+        excess = (energy - (2 * len(images) + 10) * (gain * self.noise) ** 2) / energy.max()
+        # Under half of the brightest nearby, a pixel may hold only the blur of an edge.
+        reach = [
+            2 * round(1.5 * n / m) + 1
+            for n, m in zip(kept.shape, self.region.shape[1:], strict=True)
+        ]
+        nearby = maximum_filter(excess.numpy(force=True), reach, mode="wrap")
+        plain = excess > (excess.new_tensor(nearby) / 4).clamp_min(_PLAIN_SIGNAL**2)
+        return excess > _FAINT_SIGNAL**2 if (plain & ~kept).any() else None
+
+
+def _eigenvectors(
+    correlation: Tensor, shape: Sequence[int], anchors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the (coil, set, *shape) top eigenvectors, a set for each anchor, and their values."""
+    coils, widths = len(correlation), [(lags + 1) // 2 for lags in correlation.shape[2:]]
+    first, *others = (_phases(n, w, correlation) for n, w in zip(shape, widths, strict=True))
+    maps, values = [], []
     for rows in first.split(max(1, _BLOCK // (coils**2 * math.prod(shape[1:])))):
         matrices = correlation
         for phases in (rows, *others):
             matrices = torch.tensordot(matrices, phases, dims=([2], [1]))
-        vectors, values = _top_eigenvectors(matrices.flatten(2).permute(2, 0, 1), anchor)
-        maps.append(vectors * (values > crop)[:, None])
-    result = torch.cat(maps).T.reshape(coils, *shape).contiguous()
-    if not result.any():
-        raise InputError(
-            "ESPIRiT found no consistent coil maps. Check data.axes, or lower coils.crop."
-        )
-    return result
-
-
-def _patch_correlation(region: Tensor, widths: list[int], threshold: float) -> Tensor:
-    """Project onto the span of the patches, and average over their positions.
-
-    Returns (coil, coil, *lags): the k-space convolution that leaves consistent data unchanged.
-    """
-    coils, ndim = len(region), len(widths)
-    patches = region
-    for axis, width in enumerate(widths, 1):
-        patches = patches.unfold(axis, width, 1)
-    patches = patches.movedim(0, ndim).reshape(-1, coils * math.prod(widths))
-    energies, vectors = torch.linalg.eigh(patches.T @ patches.conj())
-    span = vectors[:, energies > threshold**2 * energies[-1]]
-    projector = (span @ span.mH).reshape(coils, *widths, coils, *widths).movedim(ndim + 1, 1)
-    correlation = region.new_zeros(coils, coils, *(2 * w - 1 for w in widths))
-    for source in itertools.product(*map(range, widths)):
-        lags = (slice(w - 1 - s, 2 * w - 1 - s) for w, s in zip(widths, source, strict=True))
-        correlation[trailing(*lags)] += projector[trailing(*source)]
-    return correlation / math.prod(widths)
+        matrices = matrices.flatten(2).permute(2, 0, 1)
+        found = [_top_eigenvectors(matrices, anchors[0])]
+        for anchor in anchors[1:]:
+            last = found[-1][0][:, :, None]
+            matrices = matrices - (matrices @ last) * last.mH
+            matrices = matrices - last * (last.mH @ matrices)
+            found.append(_top_eigenvectors(matrices, anchor))
+        maps.append(torch.stack([vectors.T for vectors, _ in found], 1))
+        values.append(torch.stack([value for _, value in found]))
+    return torch.cat(maps, -1).unflatten(-1, shape), torch.cat(values, -1).unflatten(-1, shape)
 
 
 def _phases(n: int, width: int, like: Tensor) -> Tensor:

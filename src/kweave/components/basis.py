@@ -9,7 +9,6 @@ from torch import Tensor
 from kweave.errors import InputError
 from kweave.operators.base import Diagonal
 from kweave.operators.basis import Basis, BasisFFT, BasisNUFFT, b_splines
-from kweave.operators.coils import Coils
 from kweave.operators.fourier.fft import FFT
 from kweave.operators.fourier.frames import FramedNUFFT
 from kweave.operators.fourier.nufft import NUFFT
@@ -42,8 +41,7 @@ def spline(
     fused = _fused(model, matrix) if model.motion is None and "b" not in grid.axes else None
     if fused is None:
         return replace(model, basis=basis)
-    coils = Coils(model.coils.maps, unknown.shape) if isinstance(model.coils, Coils) else None
-    return replace(fused, coils=coils)
+    return replace(fused, coils=model.coils and model.coils.on(unknown.shape))
 
 
 def rect(model: Model, *, spacing: PositiveInt, offset: int) -> Model:

@@ -1,22 +1,25 @@
 """The options of ``coils``. Each gives maps to simulate with, and maps to reconstruct with."""
 
+import math
 import re
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from kweave.calibration.espirit import espirit
+from kweave.calibration.espirit import scan_maps
 from kweave.calibration.region import calibration_region
+from kweave.calibration.smooth import regularized_maps
 from kweave.calibration.whitening import whitening
 from kweave.components.files import Share, companion, read_slice
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays.axes import guess_axes
 from kweave.io.arrays.formats import BART, choose_array, file_format, list_arrays
 from kweave.operators.base import Shape
+from kweave.operators.fourier.fft import fft, resize
 from kweave.phantoms.geometry import resample
 from kweave.phantoms.physics import birdcage
 from kweave.pipeline import Acquisition, Findings, Job, Truth
@@ -35,6 +38,8 @@ def calibrated(
     coils, maps = job.build("coils"), None
     if automatic:
         maps = acquisition.maps
+    elif isinstance(coils, Regularized):
+        maps = coils.given(acquisition, findings) if coils.known else None
     elif coils.known and truth is not None and truth.maps is not None:
         maps = truth.maps
         findings.used("coil maps")
@@ -42,7 +47,30 @@ def calibrated(
         maps = job.tensor(coils.given(acquisition, findings))
     matrix = None if isinstance(coils, NoMaps) else _whitening(job, acquisition.noise)
     acquisition = replace(acquisition, maps=maps)
-    return calibrate(acquisition, matrix, job.settings.coils.compress, lambda a: coils.estimate(a))
+    settings = job.settings.coils
+    acquisition = calibrate(acquisition, matrix, settings.compress, lambda a: coils.estimate(a))
+    if settings.sets not in ("auto", max(acquisition.sets, 1)):
+        raise InputError(
+            f"coils.sets={settings.sets}, but coils={job.components['coils'].name} has no "
+            "such number of sets. Use coils=espirit, or coils.sets=auto."
+        )
+    if isinstance(coils, Espirit) and coils.folded and acquisition.sets == 1:
+        findings.warnings.append(
+            "the object folds onto itself, which one set of maps cannot describe. "
+            "Use coils.sets=auto, or coils.sets=2."
+        )
+    if acquisition.maps is not None:
+        findings.metrics["coil_sets"] = acquisition.sets
+    if settings.sets == "auto" and acquisition.sets > 1:
+        findings.chosen["coils.sets"] = [acquisition.sets]
+    return acquisition
+
+
+def _calibration_data(acquisition: Acquisition) -> tuple[Tensor, Pattern]:
+    """Return the reference scan if there is one, and else the scan itself."""
+    if (separate := acquisition.calibration) is not None and separate.any():
+        return separate, Pattern(acquisition.pattern.shape, (separate != 0).any(0))
+    return acquisition.kspace, acquisition.pattern
 
 
 def _whitening(job: Job, noise: Tensor | None) -> Tensor | None:
@@ -93,18 +121,65 @@ class Espirit:
     kernel: Annotated[int, Field(ge=2)]
     threshold: Share
     crop: Share
-    known = False
+    pixels: Annotated[int, Field(ge=512)] | None = None
+    known = folded = False
 
     def simulate(self, shape: Shape) -> Tensor:
         return birdcage(shape, self.count)
 
     def estimate(self, acquisition: Acquisition) -> Tensor:
-        kspace, pattern = acquisition.kspace, acquisition.pattern
-        if (separate := acquisition.calibration) is not None and separate.any():
-            kspace, pattern = separate, Pattern(pattern.shape, (separate != 0).any(0))
-        backend = self.job.settings.fourier.backend
-        region = calibration_region(kspace, pattern, self.calibration, backend)
-        return espirit(region, pattern.shape, self.kernel, self.threshold, self.crop)
+        (kspace, pattern), settings = _calibration_data(acquisition), self.job.settings
+        sets = None if settings.coils.sets == "auto" else settings.coils.sets
+        tuning = (self.calibration, self.kernel, self.threshold, self.crop, self.pixels)
+        maps, self.folded = scan_maps(kspace, pattern, *tuning, sets, settings.fourier.backend)
+        return maps
+
+
+@dataclass
+class Regularized:
+    job: Job
+    _: KW_ONLY
+    count: PositiveInt
+    calibration: Annotated[int, Field(ge=6)]
+    weight: PositiveFloat
+    threshold: Share
+    path: str | None
+    key: str | None
+    axes: str | None
+
+    @property
+    def known(self) -> bool:
+        """Whether a body coil fixes the maps' scale, as that of maps from a file is fixed."""
+        return self.path is not None or self.key is not None
+
+    def simulate(self, shape: Shape) -> Tensor:
+        return birdcage(shape, self.count)
+
+    def given(self, acquisition: Acquisition, findings: Findings) -> Tensor:
+        file, ndim = companion(self.job, "coils", self.path, self.key), acquisition.grid.ndim
+        body, axes = read_slice(file, self.key, "coils", self.axes, ndim, acquisition.place)
+        if axes != "zyx"[-ndim:] or not body.any():
+            raise InputError(
+                f"a body coil's image has {ndim} spatial axes and is not zero, but {file.name} "
+                f"is {dimensions(body.shape)}. Check coils.axes, or use coils=file for maps."
+            )
+        return self.estimate(acquisition, fft(self.job.tensor(body / np.abs(body).max()), ndim))
+
+    def estimate(self, acquisition: Acquisition, body: Tensor | None = None) -> Tensor:
+        (kspace, pattern), backend = (
+            _calibration_data(acquisition),
+            self.job.settings.fourier.backend,
+        )
+        region = calibration_region(
+            kspace.detach(),
+            pattern,
+            self.calibration,
+            backend,
+            follow_echo=body is None,
+            robust=True,
+        )
+        body = None if body is None else resize(body, region.shape[1:])
+        return regularized_maps(region, pattern.shape, body, self.weight, self.threshold)
 
 
 @dataclass
@@ -117,29 +192,51 @@ class FromFile:
     known = True
 
     def given(self, acquisition: Acquisition, findings: Findings) -> Tensor:
-        return self.simulate(acquisition.grid.spatial, acquisition.place)
+        maps, sets = (
+            self._read(acquisition.grid.spatial, acquisition.place),
+            self.job.settings.coils.sets,
+        )
+        maps = (
+            maps[:, [bool(each.any()) for each in maps.unbind(1)]]
+            if sets == "auto"
+            else maps[:, :sets]
+        )
+        return maps.squeeze(1)
 
     def simulate(self, shape: Shape, place: SliceIndex = SliceIndex()) -> Tensor:
+        return self._read(shape, place)[:, 0]
+
+    def _read(self, shape: Shape, place: SliceIndex) -> Tensor:
+        """Return (coil, set, *shape) maps."""
         file, axes = companion(self.job, "coils", self.path, self.key), self.axes
         if axes is None:
             arrays = list_arrays(file)
             stored = arrays[choose_array(file, arrays, self.key, "coils")]
-            axes = self._axes(stored.lengths, shape, place.count) or guess_axes(
-                stored.shape, file_format(file) is BART, setting="coils"
+            bart = file_format(file) is BART
+            axes = (
+                (_bart_sets(stored.shape) if bart else None)
+                or self._axes(stored.lengths, shape, place.count)
+                or guess_axes(stored.shape, bart, setting="coils")
             )
             self.job.note(f"{file.name} is {dimensions(stored.shape)}: assuming coils.axes={axes}.")
-        array, axes = read_slice(file, self.key, "coils", axes, len(shape), place)
+        if "t" in axes:
+            raise InputError(
+                f"coils.axes={axes}: maps do not change with time. Sets of maps are m."
+            )
+        # The reader sorts an axis of time behind the coils, which is where the sets belong.
+        array, axes = read_slice(file, self.key, "coils", axes.replace("m", "t"), len(shape), place)
         array = array.astype(np.result_type(array, np.complex64))
         maps = torch.from_numpy(array if "c" in axes else array[None])
+        maps = maps if "t" in axes else maps[:, None]
         if not maps.any():
             raise InputError(f"the coil maps in {file.name} are zero everywhere.")
         refine = self.job.settings.simulation.refine
-        if shape not in (maps.shape[1:], tuple(refine * n for n in maps.shape[1:])):
+        if shape not in (maps.shape[2:], tuple(refine * n for n in maps.shape[2:])):
             raise InputError(
-                f"the coil maps are {dimensions(maps.shape[1:])}, but the image is "
+                f"the coil maps are {dimensions(maps.shape[2:])}, but the image is "
                 f"{dimensions(shape)}. Check coils.axes."
             )
-        return resample(maps, shape)
+        return resample(maps.flatten(0, 1), shape).unflatten(0, maps.shape[:2])
 
     def _axes(self, found: Shape, shape: Shape, slices: int) -> str | None:
         """Return the scan's own order if it is Cartesian, or else the one that the sizes leave."""
@@ -154,3 +251,13 @@ class FromFile:
             return "lc" + letters
         first, last = found[1:] == shape, found[:-1] == shape
         return None if first == last else "c" + letters if first else letters + "c"
+
+
+def _bart_sets(shape: Shape) -> str | None:
+    """Return the axes of a BART file with several sets of maps, which are its fifth dimension."""
+    if len(shape) < 5 or shape[4] == 1:
+        return None
+    others = "".join(
+        a for k, a in ((3, "c"), (4, "m"), (13, "l")) if math.prod(shape[k : k + 1]) > 1
+    )
+    return "zyx"[3 - sum(n > 1 for n in shape[:3]) :] + others

@@ -55,6 +55,7 @@ class Race:
                 preparations=(),
                 race=None,
                 monitor=False,
+                check=False,
             )
             estimate = long(self.acquisition, strength=self.strength, truth=self.truth)
             if estimate.interrupted:

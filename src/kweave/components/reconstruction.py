@@ -36,6 +36,7 @@ def configured(job: Job, *checks: Step) -> Reconstruction:
         strength=job.settings.strength,
         normalize=job.settings.normalize,
         monitor=job.settings.monitor,
+        check=True,
     )
 
 

@@ -1,17 +1,19 @@
 """Choosing regularizers and a solver that fit each other, before any work."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+from kweave.calibration.weights import Levels
 from kweave.config import catalog, registry
 from kweave.config.registry import Component
 from kweave.errors import InputError
-from kweave.pipeline import Job, Model
+from kweave.pipeline import Findings, Job, Model
 from kweave.pipeline.reconstruction import Iteration
 from kweave.regularizers.joint import Saturating
 from kweave.regularizers.loraks import Loraks
+from kweave.sampling.pixels import PixelPattern
 from kweave.solvers.auto import preference
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import Solver, objection
@@ -19,6 +21,8 @@ from kweave.traits import has
 
 # What regularizer=auto tries, in this order, until the solver accepts one.
 _REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",))
+# The weights that suit these, relative to that of total variation.
+_SPARSE = {"tv": 1.0, "wavelet": 1.5, "temporal_tv": 2.5}
 
 
 def chosen_method(
@@ -28,23 +32,29 @@ def chosen_method(
 
     With `presets`, ``solver=auto`` is one of those solvers, with those keys.
     """
-    solver = job.components["solver"]
+    solver, model = job.components["solver"], context["model"]
+    bare = Problem(model.operator, model.y, guess=model.guess)
+    levels = cache(lambda: Levels.of(bare, context["noise"](), model.grid.ndim))
+    # Missing pixels are no measurement with noise of its own.
+    measured = not isinstance(context["acquisition"].pattern, PixelPattern)
     if list(job.regularizers) == ["auto"]:
-        candidates = _candidates(solver, context["model"])
+        candidates = _candidates(solver, model)
         for names in [*candidates, candidates[0]]:  # if none will do, refuse the usual one
-            job.decide("regularizer", names)
-            problem = _problem(job, **context)
+            open_ = [name for name in names if measured and name in (*_SPARSE, "tikhonov")]
+            job.decide("regularizer", names, **{name: {"weight": "auto"} for name in open_})
+            problem = _problem(job, bare, levels, **context)
             if solver.factory is None or objection(solver.factory, problem) is None:
                 break
     elif "auto" in job.regularizers:
         raise InputError("regularizer=auto cannot be listed with others.")
     else:
-        problem = _problem(job, **context)
+        problem = _problem(job, bare, levels, **context)
+    _record_weights(job, levels, context["findings"], context["acquisition"].place.stacked)
     gradients = presets is not None or context["acquisition"].requires_grad
     if (misfit := _misfit(job, problem)) and job.give_way("solver", misfit):
         solver = job.components["solver"]
     if solver.factory is None:
-        preferred = [*(presets or preference(problem)), "cg", "pogm"]
+        preferred = [*([] if gradients else preference(problem)), "cg", "pogm"]
         if (choice := next(_fitting(problem, preferred, gradients), None)) is None:
             raise InputError(_none_fits(job, problem, gradients))
         job.decide("solver", choice, **(presets or {}).get(choice, {}))
@@ -57,6 +67,8 @@ def chosen_method(
         job.note(f"solver={solver.name} does not iterate, so the regularizer plays no part.")
     solver, stopping = job.components["solver"], job.settings.solver
     assert solver.factory is not None
+    if gradients and solver.settings.get("precondition"):
+        raise InputError("a preconditioner gives no gradient: drop solver.precondition.")
     return problem, Iteration(
         solver.name,
         partial(solver.factory, **solver.settings),
@@ -90,13 +102,45 @@ def _candidates(solver: Component, model: Model) -> list[tuple[str, ...]]:
     return [*in_time, *_REGULARIZERS]
 
 
-def _problem(job: Job, model: Model, strength: float, **context: Any) -> Problem:
-    regularizers = []
+def _weights(job: Job, levels: Callable[[], Levels]) -> dict[str, float]:
+    """Return a number for each weight that is ``auto``."""
+    weights = {}
     for name, component in job.regularizers.items():
+        if component.settings.get("weight") == "auto":
+            unit = 1.0 if job.settings.normalize else levels().white
+            sparse = name in _SPARSE
+            weight = _SPARSE[name] * unit * levels().sparse() if sparse else levels().quadratic()
+            weights[name] = float(f"{weight:.3g}")
+    return weights
+
+
+def _record_weights(
+    job: Job, levels: Callable[[], Levels], findings: Findings, stacked: bool
+) -> None:
+    """Each of several slices has weights of its own, so their config keeps ``auto``."""
+    for name, weight in _weights(job, levels).items():
+        findings.chosen[f"regularizer.{name}.weight"] = [weight]
+        findings.metrics[f"{name}_weight"] = weight
+        if not stacked:
+            job.decide("regularizer", **{name: {"weight": weight}})
+
+
+def _problem(
+    job: Job,
+    bare: Problem,
+    levels: Callable[[], Levels],
+    model: Model,
+    strength: float,
+    **context: Any,
+) -> Problem:
+    regularizers, weights = [], _weights(job, levels)
+    for name, component in job.regularizers.items():
+        if name in weights:
+            component = replace(component, settings=component.settings | {"weight": weights[name]})
         built = component.build(grid=model.grid, model=model, job=job, **context)
         for part in built if isinstance(built, list) else [built]:
             regularizers.append(replace(part, name=name, weight=strength * part.weight))
-    return Problem(model.operator, model.y, regularizers, model.guess)
+    return bare.regularized(regularizers)
 
 
 def _fitting(problem: Problem, preferred: list[str], gradients: bool) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from kweave.errors import InputError, dimensions
@@ -64,3 +65,61 @@ class Coils(Operator):
     @property
     def norm_bound(self) -> float:
         return float(self.energy.detach().max()) ** 0.5
+
+    def on(self, shape: Sequence[int]) -> "Coils":
+        """Return the same coils for an unknown with other frames."""
+        return Coils(self.maps, shape)
+
+
+class CoilSets(Operator):
+    """Turns an image for each set of maps into one for each coil (Uecker et al. 2014).
+
+    Coil c sees Σ_m S_cm·x_m. So two parts of an object that fold onto one pixel each keep their
+    own sensitivities.
+
+    Parameters
+    ----------
+    maps
+        Sensitivities of shape (coil, set, *spatial shape).
+    shape
+        That of the unknown, (set, *frames, *spatial shape).
+    """
+
+    def __init__(self, maps: Tensor, shape: Sequence[int] | None = None) -> None:
+        shape = tuple(maps.shape[1:] if shape is None else shape)
+        self.maps, self._sets = maps, [Coils(each, shape[1:]) for each in maps.unbind(1)]
+        super().__init__((len(self._sets), *shape[1:]), self._sets[0].out_shape)
+        self._axis = -len(shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, *others = map(Coils.forward, self._sets, x.unbind(self._axis))
+        return sum(others, first)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return torch.stack([coils.adjoint(y) for coils in self._sets], self._axis)
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """A bound on each pixel's S′S, which is tight for orthogonal sets (Gershgorin)."""
+        sets = self.maps.unbind(1)
+        rows = [sum((a.conj() * b).sum(0).abs() for b in sets) for a in sets]
+        return torch.stack([torch.as_tensor(row) for row in rows]).amax(0)
+
+    @property
+    def norm_bound(self) -> float:
+        return float(self.energy.detach().max()) ** 0.5
+
+    def on(self, shape: Sequence[int]) -> "CoilSets":
+        """Return the same coils for an unknown with other frames."""
+        return CoilSets(self.maps, shape)
+
+    def combined(self, x: Tensor) -> Tensor:
+        """Return one image: the root sum of squares of the sets, with the phase of the first.
+
+        Outside its maps, a set holds only what a regularizer has spread there.
+        """
+        seen = [(c.energy > 0) * part for c, part in zip(self._sets, x, strict=True)]
+        phase = torch.where(seen[0] == 0, 1, seen[0].sgn())
+        peak = float(x.detach().abs().max()) or 1.0
+        parts = torch.view_as_real(torch.stack(seen, -1) / peak)
+        return peak * torch.linalg.vector_norm(parts, dim=(-2, -1)) * phase

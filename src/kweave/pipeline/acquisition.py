@@ -45,7 +45,8 @@ class Acquisition:
     grid
         The axes of the image.
     maps, field
-        The (channel, *spatial) sensitivities and the field map, once they are known.
+        The (channel, *spatial) sensitivities and the field map, once they are known. Several sets
+        of maps are (channel, set, *spatial).
     noise, calibration
         (coil, sample) values without excitation, and the (coil, *grid) lines of a reference scan.
     exam
@@ -78,6 +79,18 @@ class Acquisition:
         return self.geometry.fov
 
     @property
+    def sets(self) -> int:
+        """The number of sets of maps."""
+        if self.maps is None:
+            return 0
+        return self.maps.shape[1] if self.maps.ndim > self.grid.ndim + 1 else 1
+
+    @property
+    def first_maps(self) -> Tensor | None:
+        """The (channel, *spatial) maps of the first set."""
+        return self.maps[:, 0] if self.maps is not None and self.sets > 1 else self.maps
+
+    @property
     def shots(self) -> Timeline:
         """The `timeline` of a trajectory, or an empty one."""
         return self.timeline or Timeline.of(len(self.pattern.samples))
@@ -106,7 +119,7 @@ class Acquisition:
         owners = torch.from_numpy(state * lengths.get("t", 1) + frame)
         return replace(
             ordered,
-            pattern=views.pattern(tuple(lengths.values()), owners).timed_as(self.pattern),
+            pattern=views.pattern(tuple(lengths.values()), owners).timed_as(ordered.pattern),
             grid=Grid.of(views.shape, **lengths),
             timeline=ordered.shots.by_view(state=state, frame=frame),
         )

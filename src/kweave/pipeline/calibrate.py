@@ -22,7 +22,7 @@ def calibrate(
 
     Autograd takes the matrices and the estimated maps for constants.
     """
-    given, count = acquisition.maps, len(acquisition.kspace)
+    given, count = acquisition.first_maps, len(acquisition.kspace)
     if given is not None and len(given) != count:
         raise InputError(f"there are {len(given)} coil maps, but the scan has {count} channels.")
     if whitening is not None:

@@ -8,7 +8,7 @@ from functools import reduce
 from torch import Tensor
 
 from kweave.operators.base import Identity, Operator
-from kweave.operators.coils import Coils
+from kweave.operators.coils import Coils, CoilSets
 from kweave.operators.grid import Grid
 from kweave.pipeline.acquisition import Acquisition
 from kweave.sampling.sharing import Sharing
@@ -24,7 +24,8 @@ class Model:
     Attributes
     ----------
     image_grid, grid
-        The axes of the image, and of the unknown that the solver and the regularizers see.
+        The axes of the image, and of the unknown that the solver and the regularizers see. Sets
+        of maps give the unknown an axis ``c``, as channels without maps do.
     synthesis
         The steps from the unknown to the image, innermost last.
     guess
@@ -36,7 +37,7 @@ class Model:
     grid: Grid
     fourier: Operator
     gating: Operator | None = None
-    coils: Operator | None = None
+    coils: Coils | CoilSets | None = None
     motion: Operator | None = None
     basis: Operator | None = None
     support: Operator | None = None
@@ -47,6 +48,9 @@ class Model:
     def of(cls, acquisition: Acquisition, fourier: Operator) -> "Model":
         """Return the model of sampling and coils alone. Without maps, each channel is an image."""
         grid, y, maps = acquisition.grid, acquisition.kspace, acquisition.maps
+        if maps is not None and acquisition.sets > 1:
+            unknown = Grid((acquisition.sets, *grid.shape), "c" + grid.axes)
+            return cls(y, grid, unknown, fourier, coils=CoilSets(maps, unknown.shape))
         if maps is not None:
             return cls(y, grid, grid, fourier, coils=Coils(maps, grid.shape))
         if len(y) > 1:
@@ -62,12 +66,21 @@ class Model:
     @property
     def sharing(self) -> Sharing | None:
         """Data sharing, if the frames have different samples and each is an unknown."""
-        if not Sharing.serves(self.fourier) or self.grid != self.image_grid or self.support:
+        frames = (grid.shape["c" in grid.axes :] for grid in (self.grid, self.image_grid))
+        if not Sharing.serves(self.fourier) or len(set(frames)) > 1 or self.support:
             return None
-        return Sharing(self.fourier, self.coils.maps if isinstance(self.coils, Coils) else None)
+        if isinstance(sets := self.coils, CoilSets):
+            energy = sets.energy.clamp_min(1e-3 * sets.energy.max())
+            return Sharing(self.fourier, after=lambda channels: sets.adjoint(channels) / energy)
+        return Sharing(self.fourier, None if self.coils is None else self.coils.maps)
+
+    def series(self, x: Tensor) -> Tensor:
+        """Return what the coils see of the unknown: every frame, for each set of maps."""
+        return reduce(lambda value, step: step(value), reversed(self.synthesis), x)
 
     def image(self, x: Tensor) -> Tensor:
-        return reduce(lambda value, step: step(value), reversed(self.synthesis), x)
+        x = self.series(x)
+        return self.coils.combined(x) if isinstance(self.coils, CoilSets) else x
 
     def guess_through(self, before: _Map | None = None, after: _Map | None = None) -> _Map:
         """Return the present guess, for a stage that changes the data or the unknown.

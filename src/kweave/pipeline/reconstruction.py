@@ -1,13 +1,14 @@
 """The one way from an acquisition to an image."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from kweave.calibration.noise import noise_level
 from kweave.clock import clock
 from kweave.config import catalog, registry
 from kweave.errors import InputError, dimensions
@@ -15,7 +16,9 @@ from kweave.operators.base import Operator
 from kweave.operators.fourier.field import OffResonance
 from kweave.operators.grid import Grid
 from kweave.operators.linalg import norm, root_sum_of_squares
+from kweave.pipeline import holdout
 from kweave.pipeline.acquisition import Acquisition, FieldMap
+from kweave.pipeline.checks import Check
 from kweave.pipeline.encoding import Encoding
 from kweave.pipeline.estimate import Estimate, Findings
 from kweave.pipeline.model import Model
@@ -61,8 +64,7 @@ def fixed_method(iteration: Iteration, *regularizers: Callable[[Grid], Regulariz
 
     def method(model: Model, strength: float, **_: object) -> tuple[Problem, Iteration]:
         built = (regularizer(model.grid) for regularizer in regularizers)
-        scaled = [replace(r, weight=strength * r.weight) for r in built]
-        return Problem(model.operator, model.y, scaled, model.guess), iteration
+        return Problem(model.operator, model.y, _scaled(built, strength), model.guess), iteration
 
     return method
 
@@ -81,8 +83,12 @@ class Reconstruction:
         Each returns a changed acquisition, or a changed model, or None.
     registration, race
         Give the motion between breathing states, and what measures each iterate.
+    strength
+        With ``auto``, it is the one that best predicts held-out samples of each acquisition.
     normalize, monitor
         Whether data and maps are scaled to 1, and whether the history has the cost and the error.
+    check
+        Whether an estimate gets its residual, and warnings if the model leaves too much of it.
     """
 
     method: Method
@@ -91,15 +97,16 @@ class Reconstruction:
     stages: Sequence[Step] = ()
     registration: Step | None = None
     race: Step | None = None
-    strength: float = 1.0
+    strength: float | Literal["auto"] = 1.0
     normalize: bool = True
     monitor: bool = False
+    check: bool = False
 
     def __call__(
         self,
         acquisition: Acquisition,
         *,
-        strength: float | None = None,
+        strength: float | Literal["auto"] | None = None,
         start: Tensor | None = None,
         truth: Truth | None = None,
         observe: Observer | None = None,
@@ -116,14 +123,21 @@ class Reconstruction:
             gain = float(root_sum_of_squares(acquisition.maps.detach()).max())
             acquisition = replace(acquisition, maps=acquisition.maps / gain)
         context: dict[str, Any] = {"acquisition": acquisition, "truth": truth, "findings": findings}
+        strength = self.strength if strength is None else strength
         context |= {
             "reconstruction": self,
-            "strength": self.strength if strength is None else strength,
+            "strength": 1.0 if strength == "auto" else strength,
+            "noise": cache(partial(noise_level, acquisition.kspace, acquisition.pattern)),
         }
+        if self.registration is not None:  # found once, and only if something asks
+            context["registration"] = cache(partial(self.registration, **context))
 
         started = clock()
         model, problem, iteration = self._pose(context)
         problem, scale = normalized(problem) if self.normalize else (problem, 1.0)
+        if strength == "auto" and problem.regularizers and not iteration.direct:
+            context["strength"] = self._search(context, model, problem, iteration, scale)
+            problem = problem.regularized(_scaled(problem.regularizers, context["strength"]))
         race = self.race and self.race(problem=problem, scale=scale, **context)
         scale = scale / gain
         target = reference / scale if reference is not None and self.monitor else None
@@ -144,6 +158,9 @@ class Reconstruction:
             problem, iteration, None if start is None else start / scale, set_up, watch
         )
         _describe(findings, acquisition, problem, iteration, solution)
+        if self.check:
+            check = Check(acquisition, model, problem, solution, context["noise"]())
+            check.report(findings, iteration.name, iteration.direct)
         unknown, channels = scale * solution.x, len(acquisition.kspace)
         size = dimensions(acquisition.grid.shape)
         estimate = Estimate(
@@ -181,20 +198,55 @@ class Reconstruction:
         return Reconstruction(method, self.encoding, stages=stages)
 
     def _pose(self, context: dict[str, Any]) -> tuple[Model, Problem, Iteration]:
-        """Start from sampling and coils, let each stage add itself, and choose the method."""
+        model = self._model(context)
+        problem, iteration = self.method(model=model, **context)
+        if context["acquisition"].requires_grad and not has(iteration.solver, "differentiable"):
+            raise InputError(no_gradient(iteration.name))
+        return model, problem, iteration
+
+    def _model(self, context: dict[str, Any]) -> Model:
+        """Start from sampling and coils, and let each stage add itself."""
         acquisition: Acquisition = context["acquisition"]
         plain = model = Model.of(acquisition, self.encoding(acquisition.pattern, acquisition.field))
         if isinstance(model.fourier, OffResonance):
             context["findings"].metrics["field_segments"] = len(model.fourier.knots)
-        if self.registration is not None:  # found once, and only if something asks
-            context = context | {"registration": cache(partial(self.registration, **context))}
         for stage in self.stages:
             model = stage(model=model, **context) or model
-        model = replace(model, guess=model.sharing) if model is plain else model
-        problem, iteration = self.method(model=model, **context)
-        if acquisition.requires_grad and not has(iteration.solver, "differentiable"):
-            raise InputError(no_gradient(iteration.name))
-        return model, problem, iteration
+        return replace(model, guess=model.sharing) if model is plain else model
+
+    @torch.no_grad()
+    def _search(
+        self,
+        context: dict[str, Any],
+        model: Model,
+        problem: Problem,
+        iteration: Iteration,
+        scale: Tensor | float,
+    ) -> float:
+        """Return the strength at which the rest of the samples best predict a held-out part."""
+        acquisition, findings = context["acquisition"], context["findings"]
+        kept, weights = holdout.split(acquisition)
+        fewer = self._model(context | {"acquisition": kept, "findings": Findings()})
+        bare = Problem(fewer.operator, fewer.y / scale, guess=fewer.guess)
+        bare.first_image  # noqa: B018 (paid for once, and kept by each trial)
+        whole = Model.of(acquisition, self.encoding(acquisition.pattern, acquisition.field))
+
+        def error(strength: float) -> float:
+            trial = bare.regularized(_scaled(problem.regularizers, strength))
+            solution = _solve(trial, iteration, None, 0.0, lambda *_: None)
+            if solution.interrupted:
+                raise KeyboardInterrupt
+            predicted = whole.operator(model.series(solution.x))
+            return holdout.held_out_error(predicted, whole.y / scale, weights)
+
+        strength, trials = holdout.search(error)
+        findings.save(strength_search=trials)
+        findings.metrics["strength"], findings.chosen["strength"] = strength, [strength]
+        return strength
+
+
+def _scaled(regularizers: Iterable[Regularizer], strength: float) -> list[Regularizer]:
+    return [replace(r, weight=strength * r.weight) for r in regularizers]
 
 
 def no_gradient(solver: str) -> str:

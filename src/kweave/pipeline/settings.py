@@ -36,8 +36,9 @@ class Timing(Shared):
     echo_time: NonNegativeFloat
 
 
-class Compression(Shared):
+class Channels(Shared):
     compress: PositiveInt | None
+    sets: PositiveInt | Literal["auto"] = "auto"
 
 
 class Fourier(Strict):
@@ -60,7 +61,7 @@ class Settings(Shared):
     device: Annotated[str, Field(pattern=r"^(cpu|cuda(:\d+)?)$")]
     precision: Literal["single", "double"]
     normalize: bool
-    strength: NonNegativeFloat
+    strength: NonNegativeFloat | Literal["auto"]
     monitor: bool
     report: bool
     fourier: Fourier
@@ -68,7 +69,7 @@ class Settings(Shared):
     simulation: Simulation
     solver: Stopping
     sampling: Timing
-    coils: Compression
+    coils: Channels
 
     @classmethod
     def shared_keys(cls, group: str) -> list[str]:

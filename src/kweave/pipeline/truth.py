@@ -54,7 +54,7 @@ class Truth:
         Its magnitude is the root sum of squares over all the real coils, so what compression loses
         counts as error. Maps fix the phase only up to a convention, so the phase comes from them.
         """
-        maps, mixing, gain = acquisition.maps, acquisition.mixing, acquisition.gain
+        maps, mixing, gain = acquisition.first_maps, acquisition.mixing, acquisition.gain
         images = self.coil_images
         if self.image is not None:
             if self.maps is None or gain is not None:

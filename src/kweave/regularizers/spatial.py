@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, WrapValidator
 
 from kweave.operators.base import Identity
 from kweave.operators.differences import Differences, neighbours
@@ -12,6 +12,8 @@ from kweave.regularizers.potentials import L1, Fair, Huber, Potential, Quadratic
 from kweave.regularizers.term import Term
 
 PotentialName = Literal["l1", "huber", "fair"]
+#: A config may also say ``auto``, for which the run puts a number before it calls the function.
+Weight = Annotated[NonNegativeFloat, WrapValidator(lambda v, check: v if v == "auto" else check(v))]
 
 
 def sparsity(potential: PotentialName, delta: float, group: int | None = None) -> Potential:
@@ -21,7 +23,7 @@ def sparsity(potential: PotentialName, delta: float, group: int | None = None) -
     return Huber(delta, group=group) if potential == "huber" else Fair(delta, group=group)
 
 
-def tikhonov(grid: Grid, *, weight: NonNegativeFloat) -> Term:
+def tikhonov(grid: Grid, *, weight: Weight) -> Term:
     """(weight/2)·‖x‖²."""
     return Term(weight, Identity(grid.spatial), Quadratic())
 
@@ -37,7 +39,7 @@ def smoothness(
 def tv(
     grid: Grid,
     *,
-    weight: NonNegativeFloat,
+    weight: Weight,
     isotropic: bool = False,
     periodic: bool = False,
     diagonal: bool = False,
@@ -53,7 +55,7 @@ def tv(
 def wavelet(
     grid: Grid,
     *,
-    weight: NonNegativeFloat,
+    weight: Weight,
     family: str = "db4",
     levels: PositiveInt = 4,
     potential: PotentialName = "l1",

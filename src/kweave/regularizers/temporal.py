@@ -7,7 +7,7 @@ from kweave.errors import InputError, dimensions
 from kweave.operators.differences import Differences
 from kweave.operators.grid import Grid
 from kweave.regularizers.potentials import Potential, Quadratic
-from kweave.regularizers.spatial import PotentialName, sparsity
+from kweave.regularizers.spatial import PotentialName, Weight, sparsity
 from kweave.regularizers.term import Term
 
 
@@ -41,7 +41,7 @@ def temporal_smoothness(grid: Grid, *, weight: NonNegativeFloat) -> Term:
 def temporal_tv(
     grid: Grid,
     *,
-    weight: NonNegativeFloat,
+    weight: Weight,
     potential: PotentialName = "l1",
     delta: PositiveFloat = 0.01,
 ) -> Term:

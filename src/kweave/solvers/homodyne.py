@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from kweave.operators.coils import Coils
+from kweave.operators.coils import Coils, CoilSets
 from kweave.operators.fourier.fft import FFT, ifft
 from kweave.operators.liftings import mirror
 from kweave.solvers.problem import Problem
@@ -16,7 +16,7 @@ from kweave.solvers.requirements import requires
 
 def _partial_fourier(problem: Problem) -> str | None:
     fourier, *others = problem.A.factors
-    if not isinstance(fourier, FFT) or not all(isinstance(stage, Coils) for stage in others):
+    if not isinstance(fourier, FFT) or not all(isinstance(s, Coils | CoilSets) for s in others):
         return "needs Cartesian sampling, and no stage but coil maps"
     if min(_paired_reach(fourier)) < 1:
         return (
@@ -54,7 +54,7 @@ def homodyne(
     phase = torch.sgn(ifft(window * y, ndim))
     image = phase * (phase.conj() * ifft(weights * mask * y, ndim)).real
     for stage in coils:
-        assert isinstance(stage, Coils)
+        assert isinstance(stage, Coils | CoilSets)
         image = stage.adjoint(image) / torch.where(stage.energy > 0, stage.energy, 1)
     yield image
 

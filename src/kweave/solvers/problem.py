@@ -16,6 +16,9 @@ from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Regularizer, Term
 from kweave.regularizers.wrapped import Wrapped
 
+# The cached images that are linear in the data.
+_LINEAR = ("backprojection", "gridding", "first_image")
+
 
 class Problem:
     """Minimize ½‖Ax − y‖² + Σ weight·R(x).
@@ -61,6 +64,18 @@ class Problem:
         self.smooth_terms = [term for term in self.terms if term.smooth]
         self.nonsmooth_terms = [term for term in self.terms if not term.smooth]
         self.sharp_terms = self.nonsmooth_terms  # its name in release 0.1
+
+    def regularized(self, regularizers: Sequence[Regularizer]) -> "Problem":
+        """Return the problem with other regularizers. It keeps the images that are paid for."""
+        other = Problem(self.A, self.y, regularizers, self.guess)
+        vars(other).update({name: vars(self)[name] for name in _LINEAR if name in vars(self)})
+        return other
+
+    def divided(self, scale: Tensor | float) -> "Problem":
+        """Return the problem on data divided by `scale`."""
+        other = self.regularized(self.regularizers)
+        vars(other).update({k: vars(other)[k] / scale for k in ("y", *_LINEAR) if k in vars(other)})
+        return other
 
     @property
     def quadratic(self) -> bool:

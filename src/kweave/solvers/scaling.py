@@ -16,18 +16,14 @@ def normalized(problem: Problem) -> tuple[Problem, Tensor | float]:
     peak = float(problem.y.detach().abs().max())
     if peak == 0:
         raise InputError("every sample that the sampling keeps is zero.")
-    scaled = Problem(problem.A, problem.y / peak, problem.regularizers, problem.guess)
+    scaled = problem.divided(peak)
     if problem.quadratic:
         return scaled, peak
-    level = _bright_level(scaled.first_image)
-    for name in ("backprojection", "gridding", "first_image"):  # linear, and already paid for
-        if name in vars(scaled):
-            vars(scaled)[name] = vars(scaled)[name] / level
-    scaled.y = scaled.y / level
-    return scaled, peak * level
+    level = bright_level(scaled.first_image)
+    return scaled.divided(level), peak * level
 
 
-def _bright_level(image: Tensor) -> Tensor | float:
+def bright_level(image: Tensor) -> Tensor | float:
     """Return the 99.9th percentile of the magnitude, or its peak if the image is that sparse."""
     brightest = image.abs().flatten().topk(image.numel() // 1000 + 1, sorted=False).values
     level = torch.maximum(brightest.min(), brightest.max() / 4)

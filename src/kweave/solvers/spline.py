@@ -18,7 +18,7 @@ from functools import reduce
 from itertools import islice
 from operator import matmul
 from statistics import fmean
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from pydantic import PositiveFloat, PositiveInt
@@ -27,7 +27,7 @@ from torch import Tensor
 from kweave.clock import late_import
 from kweave.operators.base import Operator, trailing
 from kweave.operators.basis import BandedConvolution, BasisFFT
-from kweave.operators.coils import Coils
+from kweave.operators.coils import Coils, CoilSets
 from kweave.operators.differences import Differences, FadedMean
 from kweave.operators.fourier.fft import FFT
 from kweave.regularizers.joint import Firm, Saturating
@@ -52,7 +52,9 @@ def cartesian_series(problem: Problem) -> str | None:
     framed = isinstance(fourier, FFT) and len(fourier.in_shape) == fourier.ndim + 1
     if not (framed or isinstance(fourier, BasisFFT)):
         return "needs a Cartesian series with a mask for each frame, or with a time basis"
-    if [type(stage) for stage in others] not in ([], [Coils]) or problem.shape != fourier.in_shape:
+    kinds = [type(stage) for stage in others]
+    series = problem.shape[kinds == [CoilSets] :]
+    if kinds not in ([], [Coils], [CoilSets]) or series != fourier.in_shape:
         return "needs coil maps or a single channel, and no field, motion or support"
     return None
 
@@ -80,32 +82,41 @@ def spline(
     With `inner_iter`, conjugate gradients stand in for the banded solve, as in the thesis.
     """
     fourier, *coils = problem.A.factors
-    maps = coils[0].maps if coils and isinstance(coils[0], Coils) else torch.ones_like(x[:1])
-    space = tuple(range(1 - x.ndim, 0))
+    space, shape = tuple(range(1 - len(fourier.in_shape), 0)), x.shape
+    # Here the unknown always has an axis of sets, and the maps are (coil, set, 1, *space).
+    x = x.reshape(-1, *fourier.in_shape)
+    maps = cast(CoilSets, coils[0]).maps if coils else torch.ones_like(x[:, :1])
+    maps = maps.reshape(-1, len(x), 1, *x.shape[2:])
     saturating = [r.term for r in problem.regularizers if isinstance(r, Saturating)]
     terms = [_Wrapped(term) for term in (*problem.terms, *saturating)]
     peak = float(problem.first_image.abs().max()) or 1.0
     mu_terms = [each.term.weight / _threshold(each.term, peak) for each in terms]
     # Between the curvature of the data term, which is 1, and that of the regularizers.
     mu = penalty or 0.2 * math.sqrt(fmean(mu_terms or [0.1]))
-    energy = maps.abs().square().sum(0)
-    mu_copy = 4 * mu * float(energy.max())
+    overlap = torch.einsum("cm...,cn...->...mn", maps.conj(), maps)
+    mu_copy = 4 * mu * float(overlap.abs().max())
 
     def transform(image: Tensor) -> Tensor:
         return torch.fft.fftn(image, dim=space, norm="ortho")
 
-    measured = [transform(image) for image in fourier.adjoint(problem.y).reshape(-1, *x.shape)]
+    def spectrum(coil: Tensor) -> Tensor:
+        return transform(reduce(torch.add, coil * x))
+
+    channels = fourier.adjoint(problem.y).reshape(-1, *fourier.in_shape)
+    measured = [transform(image) for image in channels]
     solvers = _banded_solvers(problem, mu, len(maps), inner_iter)
     impulse = torch.zeros_like(x)
     impulse.view(-1)[0] = 1
     response = mu_copy * impulse
     for term, mu_term in zip(terms, mu_terms, strict=True):
         response += mu_term * term.transform.gram(impulse)
-    circulant, diagonal = 1 / torch.fft.fftn(response).real, 1 / (mu_copy + mu * energy)
+    circulant = 1 / torch.fft.fftn(response).real
+    inverse = torch.linalg.inv(mu_copy * torch.eye(len(x)).to(overlap) + mu * overlap)
+    columns = inverse.movedim((-1, -2), (0, 1)).contiguous()
 
     to_differences = [_Link(term.transform(x), form == "parallel") for term in terms]
     to_copy = _Link(x, form != "al")
-    to_spectra = [_Link(transform(coil * x), form == "parallel") for coil in maps]
+    to_spectra = [_Link(spectrum(coil), form == "parallel") for coil in maps]
 
     def update_differences() -> None:
         for term, mu_term, link in zip(terms, mu_terms, to_differences, strict=True):
@@ -125,9 +136,10 @@ def spline(
         x = mu_copy * to_copy.right.aim
         for coil, link in zip(maps, to_spectra, strict=True):
             x.addcmul_(torch.fft.ifftn(link.left.aim, dim=space, norm="ortho"), mu * coil.conj())
-        to_copy.right.settle(x.mul_(diagonal))
+        x = reduce(torch.add, map(torch.mul, columns, x))
+        to_copy.right.settle(x)
         for coil, link in zip(maps, to_spectra, strict=True):
-            link.left.settle(transform(coil * x))
+            link.left.settle(spectrum(coil))
 
     def update_spectra() -> None:
         for solve, data, link in zip(solvers, measured, to_spectra, strict=True):
@@ -145,7 +157,7 @@ def spline(
     while True:
         for update in sweep:
             update()
-        yield x
+        yield x.reshape(shape)
 
 
 class _Constraint:
@@ -240,7 +252,7 @@ def _banded_solvers(
     hessian = BandedConvolution(bands.shape[2:], bands).couple
 
     def warm_started() -> Callable[[Tensor], Tensor]:
-        last = problem.zeros()
+        last = problem.y.new_zeros(fourier.in_shape)
 
         def solve(b: Tensor) -> Tensor:
             nonlocal last

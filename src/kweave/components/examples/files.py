@@ -158,7 +158,7 @@ class Reader:
         full = Pattern(self.shape, torch.ones_like(kspace[0], dtype=torch.bool))
         place = SliceIndex(index, count := self._contents(file).count, count > 1)
         scan = calibrated(self.job, Acquisition(kspace, full, grid, place=place), None, Findings())
-        if (maps := scan.maps) is None:
+        if (maps := scan.first_maps) is None:
             raise InputError(f"{file} has {len(kspace)} channels, which need maps: coils=espirit.")
         coils = Coils(maps / Coils(maps).norm_bound)
         return coils.adjoint(ifft(scan.kspace, self.ndim)) / coils.energy.clamp_min(

@@ -89,7 +89,7 @@ def paper_learner(job: Job, settings: LearnSettings, grid: Grid, method: MethodN
     sizes = settings.network.model_dump(exclude={"rate"})
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(job.rng("network").integers(2**63)))
-        network = Unrolled(grid.ndim, weight * (job.settings.strength or 1), **sizes)
+        network = Unrolled(grid.ndim, weight * (_strength(job) or 1), **sizes)
     network.to(job.device, job.dtype.to_real())
 
     @declares("differentiable")
@@ -102,4 +102,10 @@ def paper_learner(job: Job, settings: LearnSettings, grid: Grid, method: MethodN
 
 def _reconstruction(job: Job, method: Method) -> Reconstruction:
     """Examples come with their maps, and with a peak of 1, so nothing is calibrated or scaled."""
-    return Reconstruction(method, strength=job.settings.strength, normalize=False)
+    return Reconstruction(method, strength=_strength(job), normalize=False)
+
+
+def _strength(job: Job) -> float:
+    if job.settings.strength == "auto":
+        raise InputError("task=learn trains for one fixed weight: give strength a number.")
+    return job.settings.strength

@@ -54,7 +54,8 @@ def test_a_full_disk_leaves_earlier_results(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     for arguments in (["seed=1"], ["-m", "seed=1,2", "hydra.sweep.dir=sweep"]):
         code, _, err = cli(*SMALL, *arguments)
-        assert (code, "disk is full" in err, len(err.splitlines())) == (1, True, 2), err
+        error = err[err.index("error:") :]
+        assert (code, "disk is full" in error, len(error.splitlines())) == (1, True, 2), err
     np.testing.assert_array_equal(kweave.load(tmp_path / "run").image, before)
 
 

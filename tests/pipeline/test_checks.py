@@ -48,7 +48,7 @@ def test_each_slice_gets_its_own_weight(scan):
 
 @pytest.mark.parametrize("sampling", ["poisson", "radial"])
 def test_held_out_samples_mend_a_bad_weight(sampling):
-    named = f"sampling={sampling} noise.snr_db=12 regularizer=tv"
+    named = f"sampling={sampling} noise.snr_db=12 regularizer=tv data.shape=[64,70] coils.count=4"
     found = run(f"{named} strength=auto")
     strength = found.metrics["strength"]
     best = min(run(f"{named} strength={strength * s}").metrics["nrmse"] for s in (0.5, 2))

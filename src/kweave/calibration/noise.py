@@ -33,13 +33,22 @@ def noise_level(kspace: Tensor, pattern: Pattern) -> float:
     axes = [-1] if pattern.mask is None else range(-len(pattern.shape), 0)
     levels = [_at_rim(kspace, radius, taken), *map(_floor, _runs(kspace, outer, axes))]
     if pattern.mask is not None and len(kspace) < 4 and kspace.ndim == len(pattern.shape) + 1:
-        # Few coils leave no direction free, and scattered samples have no neighbours but here.
-        patches = calibration_region(kspace, pattern, 32 if kspace.ndim == 3 else 16)
-        if min(patches.shape[1:]) >= 12:
-            for axis in (-2, -1):
-                patches = patches.unfold(axis % kspace.ndim, 8, 1)
-            levels.append(peak * _floor(patches.movedim(0, -3).flatten(-3).flatten(0, -2)))
+        levels.append(peak * _at_centre(calibration_region(kspace, pattern, 24)))
     return min(*levels, peak)
+
+
+def _at_centre(region: Tensor) -> float:
+    """Return the noise that the object's background leaves in the patches of a region.
+
+    Few coils leave no direction free of signal, and scattered samples have no neighbours but here.
+    """
+    width = min(region.shape[-2:]) * 5 // 12
+    if width < 5:
+        return math.inf
+    channel = region[region.abs().flatten(1).sum(1).argmax()].to(torch.complex128)
+    patches = channel.unfold(-2, width, 1).unfold(-2, width, 1).reshape(-1, width**2)
+    # For pure noise, the smallest singular value of such patches is about 0.55 of its deviation.
+    return float(torch.linalg.svdvals(patches)[-1]) / math.sqrt(len(patches)) / 0.55
 
 
 def _squared_radii(kspace: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:

@@ -17,8 +17,11 @@ from kweave.pipeline.acquisition import Acquisition
 from kweave.sampling.views import Views
 
 _SHARE = 0.1
-# The search steps by this factor, at most so often, and for as long as the error falls by this.
-_STEP, _MOST_STEPS, _GAIN = 2.5, 10, 5e-4
+# The search steps by this factor, and at most so often.
+_STEP, _MOST_STEPS = 2.5, 10
+# The share by which a step down, or up, must lower the error. Held-out samples do not show what
+# a strong regularizer takes from the measured ones, so a step up must gain more.
+_GAINS = {-1: 5e-4, 1: 1e-2}
 
 
 def split(acquisition: Acquisition) -> tuple[Acquisition, Tensor]:
@@ -92,7 +95,7 @@ def search(error: Callable[[float], float]) -> tuple[float, np.ndarray]:
     best = max(direction, 0)
     for _ in range(_MOST_STEPS):
         errors[best + direction] = error(_STEP ** (best + direction))
-        if errors[best + direction] > (1 - _GAIN * (direction < 0)) * errors[best]:
+        if errors[best + direction] > (1 - _GAINS[direction]) * errors[best]:
             break
         best += direction
     left, middle, right = (errors.get(best + n, errors[best]) for n in (-1, 0, 1))

@@ -15,7 +15,7 @@ from kweave.calibration.smooth import blurred_images, coarser, interpolated
 from kweave.errors import InputError
 from kweave.operators.base import Shape, trailing
 from kweave.operators.fourier.backends import BackendName
-from kweave.operators.linalg import squared_magnitude
+from kweave.operators.linalg import extent, squared_magnitude
 from kweave.sampling.pattern import Pattern
 
 # Entries of the per-pixel coil matrices that are held at once.
@@ -83,7 +83,7 @@ def scan_maps(
     so nothing is cropped.
     """
     level = noise_level(kspace, pattern)
-    noise = level / float(kspace.abs().max()) / math.sqrt(averages(kspace, pattern, width))
+    noise = level / extent(kspace) / math.sqrt(averages(kspace, pattern, width))
 
     def calibration(robust: bool) -> _Calibration:
         region = calibration_region(kspace, pattern, width, backend, robust=robust)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from kweave.calibration.region import calibration_region
+from kweave.operators.linalg import extent
 from kweave.sampling.pattern import Pattern
 
 _MOST_VECTORS, _LONGEST_VECTOR = 8192, 128
@@ -25,7 +26,7 @@ def noise_level(kspace: Tensor, pattern: Pattern) -> float:
     Signal can only raise an estimate, so the least of several is taken.
     """
     kspace = kspace.detach()
-    peak = float(kspace.abs().max())
+    peak = extent(kspace)
     if peak == 0:
         return 0.0
     radius, taken = _squared_radii(kspace, pattern)

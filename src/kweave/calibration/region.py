@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -11,7 +12,7 @@ from kweave.operators.base import Diagonal, Shape, trailing
 from kweave.operators.fourier.backends import BackendName
 from kweave.operators.fourier.fft import centre, fft, resize
 from kweave.operators.fourier.nufft import NUFFT
-from kweave.operators.linalg import norm, squared_magnitude
+from kweave.operators.linalg import extent, norm, squared_magnitude
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.cg import cg
 from kweave.solvers.driver import solve
@@ -31,7 +32,7 @@ def calibration_region(
     follow_echo: bool = True,
     robust: bool = False,
 ) -> Tensor:
-    """Return the fully known centre of (coil, ...) data, at most `width` wide, over their peak.
+    """Return the fully known centre of (coil, ...) data, at most `width` wide, over their `extent`.
 
     Frames are averaged. The block is empty if the very centre was not sampled.
 
@@ -41,7 +42,7 @@ def calibration_region(
     A trajectory's samples are fitted by least squares, which is exact but amplifies their errors.
     With `robust` they are gridded, without bad samples at the start of the shots.
     """
-    kspace = kspace / kspace.abs().max()
+    kspace = kspace / extent(kspace)
     if pattern.mask is None:
         return _regridded(kspace, pattern, width, backend, follow_echo, robust)
     frames = kspace.reshape(len(kspace), -1, *pattern.shape)
@@ -49,7 +50,7 @@ def calibration_region(
     total, size = frames.sum(1), _full_extent(visits > 0, width)
     if follow_echo:
         peak = (squared_magnitude(total).sum(0) / visits.clamp_min(1) ** 2).argmax()
-        places = zip(torch.unravel_index(peak, pattern.shape), pattern.shape, strict=True)
+        places = zip(np.unravel_index(int(peak), pattern.shape), pattern.shape, strict=True)
         shifts, axes = [n // 2 - int(i) for i, n in places], list(range(-visits.ndim, 0))
         if max(map(abs, shifts)) > width / 4:
             moved = _full_extent(visits.roll(shifts, axes) > 0, width)
@@ -157,7 +158,7 @@ def sound_centre(
     kspace: Tensor, pattern: Pattern, width: int, noise: float, backend: BackendName
 ) -> bool:
     """Tell whether a trajectory's centre has no gaps, and agrees with itself up to the noise."""
-    peak = float(kspace.abs().max())
+    peak = extent(kspace)
     small, points, samples, _ = _near(kspace / peak, pattern, width)
     cells = points.cpu() * torch.tensor(small) / (2 * math.pi)
     grid = torch.cartesian_prod(*(torch.arange(min(n, width)) - min(n, width) // 2 for n in small))

@@ -26,6 +26,12 @@ def squared_magnitude(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
+def extent(x: Tensor) -> float:
+    """Return the largest real or imaginary part in size: a scale that is quick to find."""
+    least, most = torch.aminmax(_reals(x.detach()))
+    return max(float(most), -float(least))
+
+
 def root_sum_of_squares(x: Tensor) -> Tensor:
     """Return the norm along the first axis, for values whose squares may be out of range."""
     peak = float(x.detach().abs().max()) or 1.0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kweave.operators.basis import Basis
-from kweave.operators.linalg import norm, squared_magnitude
+from kweave.operators.linalg import extent, norm, squared_magnitude
 from kweave.pipeline.acquisition import Acquisition
 from kweave.pipeline.estimate import Findings
 from kweave.pipeline.model import Model
@@ -68,7 +68,7 @@ class Check:
         """Return the residual that noise alone would leave."""
         kspace, mask = self.acquisition.kspace.detach(), self.acquisition.pattern.mask
         count = kspace.numel() * (1 if mask is None else int(mask.sum()) / mask.numel())
-        peak = float(kspace.abs().max()) or 1.0
+        peak = extent(kspace) or 1.0
         return self.noise / peak * math.sqrt(count) / (norm(kspace / peak) or 1.0)
 
     def _picture(self, difference: Tensor) -> Tensor:

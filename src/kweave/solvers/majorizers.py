@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ def circulant_fit(problem: Problem) -> Tensor:
     for axis, n in zip(axes, shape, strict=True):
         ramp = 1 - (torch.arange(n).to(seen) - n // 2).abs() / (n // 2 + 1)
         window = window * ramp.reshape(n, *[1] * (-1 - axis))
-    place = [int(i) for i in torch.unravel_index((seen * window).argmax(), shape)]
+    place = [int(i) for i in np.unravel_index(int((seen * window).argmax()), shape)]
     impulse = problem.y.new_zeros(problem.A.in_shape)
     impulse[trailing(*place)] = 1
     with torch.no_grad():

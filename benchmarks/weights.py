@@ -26,7 +26,7 @@ STILLS = {
 }
 SERIES = {
     "Contrast study": "lesion=moderate lesion.frames=12 data.shape=[48,48] coils.count=4",
-    "PINCAT": f"data=pincat data.path={DATA}/pincat/Pincat.mat data.shape=[40,40] coils.count=4",
+    "PINCAT": f"data=pincat data.path={DATA}/pincat/Pincat.mat data.shape=[32,32] coils.count=4",
 }
 
 
@@ -70,6 +70,6 @@ if __name__ == "__main__":
     if "stills" in parts:
         errors("Stills", STILLS, (10, 30, 50))
     if "series" in parts:
-        errors("Series", SERIES, (10, 30, 50))
+        errors("Series", SERIES, (15, 45))
     if "volume" in parts:
         volume()

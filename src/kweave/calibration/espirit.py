@@ -10,7 +10,13 @@ from torch import Tensor
 
 from kweave.calibration.compression import mix_coils, principal_coils
 from kweave.calibration.noise import noise_level
-from kweave.calibration.region import averages, calibration_region, require_centre, sound_centre
+from kweave.calibration.region import (
+    averages,
+    calibration_region,
+    has_gaps,
+    is_consistent,
+    require_centre,
+)
 from kweave.calibration.smooth import blurred_images, coarser, interpolated
 from kweave.errors import InputError
 from kweave.operators.base import Shape, trailing
@@ -85,16 +91,18 @@ def scan_maps(
     level = noise_level(kspace, pattern)
     noise = level / extent(kspace) / math.sqrt(averages(kspace, pattern, width))
 
-    def calibration(robust: bool) -> _Calibration:
+    def calibration(robust: bool, levelled: bool = False) -> _Calibration:
         region = calibration_region(kspace, pattern, width, backend, robust=robust)
-        return _Calibration(region, pattern.shape, kernel, noise, pixels, robust)
+        return _Calibration(region, pattern.shape, kernel, noise, pixels, levelled)
 
     found = calibration(robust=False)
     folded = found.folded(threshold)
     doubtful = folded and pattern.mask is None
-    if not doubtful or sound_centre(kspace, pattern, width, level, backend):
+    gaps = doubtful and has_gaps(kspace, pattern, width)
+    if not doubtful or (not gaps and is_consistent(kspace, pattern, width, level, backend)):
         return found.maps(threshold, crop, sets or 1 + folded), folded
-    found, sets = calibration(robust=True), sets or 1
+    # Between gaps, the weak outer patches are the aliased ones, and must not gain weight.
+    found, sets = calibration(robust=True, levelled=not gaps), sets or 1
     while sets == 1 and 0 < threshold < _HIGHEST_THRESHOLD and found.folded(threshold):
         threshold *= 2
     return found.maps(threshold, 0.0, sets), False
@@ -110,7 +118,7 @@ class _Calibration:
         kernel: int,
         noise: float,
         pixels: int | None,
-        robust: bool = False,
+        levelled: bool = False,
     ) -> None:
         require_centre(region, shape)
         self.region, self.shape, self.noise = region, tuple(shape), noise
@@ -122,7 +130,7 @@ class _Calibration:
         for axis, width in enumerate(self.widths, 1):
             patches = patches.unfold(axis, width, 1)
         patches = patches.movedim(0, len(shape)).reshape(-1, len(region) * math.prod(self.widths))
-        if robust:  # errors grow with the signal, so the strong patches count for less
+        if levelled:  # errors grow with the signal, so the strong patches count for less
             sizes = squared_magnitude(patches).sum(1, keepdim=True)
             patches = patches * (sizes / sizes.median()).clamp_min(1) ** -0.75
         self.energies, self.vectors = torch.linalg.eigh(patches.T @ patches.conj())

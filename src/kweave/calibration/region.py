@@ -153,17 +153,21 @@ def _bad_start(nufft: NUFFT, samples: Tensor, step: Tensor) -> int:
     return next(first for first in _FIRST_SAMPLES if misfit(first) <= 1.5 * best)
 
 
+def has_gaps(kspace: Tensor, pattern: Pattern, width: int) -> bool:
+    """Tell whether a trajectory's shots lie so far apart in the region that it aliases."""
+    small, points, *_ = _near(kspace / extent(kspace), pattern, width)
+    cells = points.detach().cpu() * torch.tensor(small) / (2 * math.pi)
+    grid = torch.cartesian_prod(*(torch.arange(min(n, width)) - min(n, width) // 2 for n in small))
+    return bool((KDTree(cells).query(grid)[0] > 0.6).mean() > 0.03)
+
+
 @torch.no_grad()
-def sound_centre(
+def is_consistent(
     kspace: Tensor, pattern: Pattern, width: int, noise: float, backend: BackendName
 ) -> bool:
-    """Tell whether a trajectory's centre has no gaps, and agrees with itself up to the noise."""
+    """Tell whether a trajectory's centre agrees with itself up to the noise."""
     peak = extent(kspace)
     small, points, samples, _ = _near(kspace / peak, pattern, width)
-    cells = points.cpu() * torch.tensor(small) / (2 * math.pi)
-    grid = torch.cartesian_prod(*(torch.arange(min(n, width)) - min(n, width) // 2 for n in small))
-    if (KDTree(cells).query(grid)[0] > 0.75).mean() > 0.05:
-        return False
     nufft = NUFFT(small, points, backend=backend)
     misfit = norm(nufft(_fitted(nufft, samples)) - samples)
     return misfit < math.hypot(2 * noise / peak * math.sqrt(samples.numel()), 0.02 * norm(samples))

@@ -187,7 +187,7 @@ def config_of(run, files):
         node = copy.deepcopy(defaults(group, name))
         own = node.get(name, {}) if group == "regularizer" else node
         own |= {key: value for key, value in SMALL.get(group, {}).items() if key in own}
-        if "path" in own and group != "gating":
+        if "path" in own and group != "gating" and name != "regularized":
             own["path"] = str(files / f"{name if group in ('data', 'sampling') else group}.npy")
         shared = {"sampling": ("dwell", "echo_time"), "coils": ("compress", "sets")}.get(group, ())
         shared = ("max_iter", "tol", "start") if group == "solver" else shared

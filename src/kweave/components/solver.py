@@ -108,6 +108,7 @@ def _weights(job: Job, levels: Callable[[], Levels]) -> dict[str, float]:
     for name, component in job.regularizers.items():
         if component.settings.get("weight") == "auto":
             unit = 1.0 if job.settings.normalize else levels().white
+            unit /= 2 if "temporal_tv" in job.regularizers else 1  # space and time share the work
             sparse = name in _SPARSE
             weight = _SPARSE[name] * unit * levels().sparse() if sparse else levels().quadratic()
             weights[name] = float(f"{weight:.3g}")

@@ -26,6 +26,8 @@ def panels(result: Result) -> Iterator[Panel]:
     if (trials := arrays.get("strength_search")) is not None:
         canvas, ((ax,),) = figure(size=(4.4, 3.4))
         ax.semilogx(*trials.T, "o-")
+        ax.minorticks_off()
+        ax.set_xticks(trials[:, 0], [f"{strength:.3g}" for strength in trials[:, 0]])
         ax.axvline(metrics["strength"], color="C1")
         ax.set(xlabel="strength", ylabel="error of the held-out samples")
         caption = f"The line marks the choice, {metrics['strength']:g}."

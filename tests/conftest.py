@@ -36,10 +36,10 @@ def _poses_drawn_once():
     draw = abdomen._draw
     remembered = functools.lru_cache(512)(draw)
 
-    def cached(shape, pose, fov, amplitude, seed):
+    def cached(shape, pose, fov, amplitude, seed, texture=False):
         if math.prod(shape) >= 20_000:
-            return draw(shape, pose, fov, amplitude, seed)
-        return remembered(tuple(shape), pose, tuple(fov), amplitude, seed).clone()
+            return draw(shape, pose, fov, amplitude, seed, texture)
+        return remembered(tuple(shape), pose, tuple(fov), amplitude, seed, texture).clone()
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(abdomen, "_draw", cached)

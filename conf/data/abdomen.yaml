@@ -10,3 +10,4 @@ period: 4.0         # s, of a mean breath
 irregularity: 0.15  # relative deviation of the length and the depth of the breaths
 delays: [0, 0, 0]   # samples: the gradient delays yy, xx and yx of a radial scan
 stepwise: false     # true holds the object still within each frame, in one state of the binning
+texture: false      # true mottles the tissue, and varies the liver's k1a, k1p and k2 from voxel to voxel

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from kweave.kinetics import dual_input
 from kweave.phantoms.abdomen import AORTA, LIVER, PORTAL, STILL, abdomen
 from kweave.phantoms.breathing import Pose, breathing_series, breathing_trace
 
@@ -48,3 +49,30 @@ def test_a_series_can_be_made_to_breathe():
     subject = breathing_series(series, 10, (0.41, 0.31), 0.02)
     assert subject.layers((41, 31), Pose(1))[0, :, 15].argmax() == 22
     assert subject.curves(torch.tensor([2.5, 5.0])).tolist() == [[1, 0.5], [0, 0.5]]
+
+
+@pytest.fixture(scope="module")
+def textured():
+    return abdomen((0.2, 0.512), duration=60, arrival=10, seed=3, texture=True)
+
+
+def test_each_voxel_of_an_uneven_liver_follows_its_own_parameters(textured):
+    shape, pose, exam = (50, 128), Pose(0.6, 1), textured.exam
+    times = torch.linspace(0, 60, 37, dtype=torch.float64)
+    liver = textured.tissues(shape, pose)[LIVER] == 1
+    rates = {name: values[liver] for name, values in textured.maps(shape, pose).items()}
+    signal = textured.layers(shape, pose)[:, liver].T.double() @ textured.curves(times)
+    found = exam.sequence.concentration(signal, 0.8, exam.sequence.m0(signal[:, :1], 0.8))
+    expected = dual_input(times, exam.aif, exam.portal, **(exam.truth | rates))
+    assert (found - expected).abs().max() < 1e-3 * expected.max()
+    assert rates["k1a"].log().std() > 0.2 and signal[:, 0].log().std() > 0.07
+
+
+def test_texture_belongs_to_the_seed_and_not_to_the_grid(textured):
+    coarse, fine = (textured.layers(shape, Pose(0))[LIVER] for shape in ((50, 128), (150, 384)))
+    liver = textured.tissues((50, 128), Pose(0))[LIVER] == 1
+    means = torch.nn.functional.avg_pool2d(fine[None], 3, padding=1)[0]
+    assert (coarse - means)[liver].std() < 0.25 * coarse[liver].std()
+    other = abdomen((0.2, 0.512), 60, 10, seed=4, texture=True)
+    maps = [subject.maps((50, 128), Pose(0))["k1a"].flatten() for subject in (textured, other)]
+    assert abs(np.corrcoef(maps)[0, 1]) < 0.3

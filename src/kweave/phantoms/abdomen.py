@@ -16,11 +16,14 @@ from kweave.kinetics import Exam, Input, SpoiledGradientEcho, dual_input, popula
 from kweave.operators.base import Shape
 from kweave.phantoms.breathing import Pose, Subject
 from kweave.phantoms.geometry import coordinates, ellipsoid
+from kweave.phantoms.texture import Family, mottle
 
 STILL, AORTA, PORTAL, LIVER, LESION, CORTEX, MEDULLA, SPLEEN = range(8)
 # Seconds, at 3 T. The tissues that do not enhance differ by their share of the first layer.
 _T1 = torch.tensor([0.4, 1.65, 1.65, 0.8, 1.2, 1.15, 1.55, 1.3], dtype=torch.float64)
 _LIVER = {"k1a": 0.3, "k1p": 1.0, "k2": 4.0, "tau_a": 1.0, "tau_p": 2.0}
+# With texture, these lie between their value over this factor and their value times it.
+_SPREAD = {"k1a": 2.0, "k1p": 1.6, "k2": 1.4}
 _HEMATOCRIT = 0.42
 _SEQUENCE = SpoiledGradientEcho(repetition_time=4e-3, flip_angle=12.0)
 
@@ -29,11 +32,17 @@ Vessel = tuple[np.ndarray, np.ndarray, float]
 
 
 def abdomen(
-    fov: Sequence[float], duration: float, arrival: float, amplitude: float = 0.02, seed: int = 0
+    fov: Sequence[float],
+    duration: float,
+    arrival: float,
+    amplitude: float = 0.02,
+    seed: int = 0,
+    texture: bool = False,
 ) -> Subject:
     """Return the object, whose diaphragm sinks by `amplitude` metres in a mean breath.
 
-    `seed` varies the vessels, the bowel, the lesion and the places of the organs.
+    `seed` varies the vessels, the bowel, the lesion and the places of the organs. With `texture`,
+    it also varies the density of all tissue but blood, and the liver's k1a, k1p and k2.
     """
     aif = Input.of(population, max(duration, arrival) + 10, arrival)
     portal = aif.transported(transit=12.0, delay=4.0)
@@ -53,7 +62,46 @@ def abdomen(
 
     exam = Exam(arrival=arrival, sequence=_SEQUENCE, t1=_T1, aif=aif, portal=portal, truth=_LIVER)
     layers = partial(_draw, fov=fov, amplitude=1000 * amplitude, seed=seed)
-    return Subject(layers, curves, {"liver": LIVER, "portal vein": PORTAL, "aorta": AORTA}, exam)
+    regions = {"liver": LIVER, "portal vein": PORTAL, "aorta": AORTA}
+    if not texture:
+        return Subject(layers, curves, regions, exam)
+
+    def liver(times: Tensor, *levels: Tensor) -> Tensor:
+        concentration = dual_input(times, aif, portal, **(_LIVER | _rates(levels)))
+        return _SEQUENCE.signal(concentration, float(_T1[LIVER]), m0=8.0)
+
+    family = Family(liver, torch.linspace(arrival, float(aif.time[-1]), 100, dtype=torch.float64))
+
+    def origins(shape: Shape, pose: Pose) -> Tensor:
+        return torch.stack(_origins(_points(shape, fov), pose, 1000 * amplitude, shape))
+
+    def textured(shape: Shape, pose: Pose) -> Tensor:
+        """The liver's departures from its typical curve follow as further layers."""
+        tissues = layers(shape, pose, texture=True)
+        own = tissues[LIVER] > 0
+        shares = family.shares(_perfusion(list(origins(shape, pose)[:, own]), seed))
+        departures = tissues.new_zeros(len(shares), *shape)
+        departures[:, own] = tissues[LIVER, own] * shares
+        return torch.cat([tissues, departures])
+
+    return Subject(
+        textured,
+        lambda times: torch.cat([curves(times), family.modes(times)]),
+        regions,
+        exam,
+        tissues=layers,
+        maps=lambda shape, pose: _rates(_perfusion(list(origins(shape, pose)), seed)),
+    )
+
+
+def _perfusion(points: Points, seed: int) -> Tensor:
+    """Return a level from −1 to 1 for each of the liver's rates, at points when exhaled."""
+    rng = np.random.default_rng([seed, 1])
+    return torch.stack([torch.tanh(0.5 * mottle(points, rng, (25, 120))) for _ in _SPREAD])
+
+
+def _rates(levels: Iterable[Tensor]) -> dict[str, Tensor]:
+    return {k: _LIVER[k] * _SPREAD[k] ** level for k, level in zip(_SPREAD, levels, strict=True)}
 
 
 def displacement(points: Points, pose: Pose, amplitude: float) -> list[Tensor]:
@@ -87,10 +135,27 @@ class _Canvas:
         self.layers[layer] += density * cover
 
 
-def _draw(shape: Shape, pose: Pose, fov: Sequence[float], amplitude: float, seed: int) -> Tensor:
+def _points(shape: Shape, fov: Sequence[float]) -> list[Tensor]:
     points = [500 * length * p for length, p in zip(fov, coordinates(shape), strict=True)]
     if len(shape) == 2:
         points.insert(1, torch.zeros(()))
+    return points
+
+
+def _origins(points: Points, pose: Pose, amplitude: float, shape: Shape) -> list[Tensor]:
+    moves = displacement(points, pose, amplitude)
+    return [(p - move).expand(shape) for p, move in zip(points, moves, strict=True)]
+
+
+def _draw(
+    shape: Shape,
+    pose: Pose,
+    fov: Sequence[float],
+    amplitude: float,
+    seed: int,
+    texture: bool = False,
+) -> Tensor:
+    points = _points(shape, fov)
     pixel = float(np.mean([1000 * length / n for length, n in zip(fov, shape, strict=True)]))
     z, y, x = points
     body = _Canvas(shape, pixel)
@@ -105,16 +170,25 @@ def _draw(shape: Shape, pose: Pose, fov: Sequence[float], amplitude: float, seed
     # The organs slide along the wall.
     cavity = body.cover(skin + 23)
     inside = cavity > 0
-    moves = displacement(points, pose, amplitude)
-    origins = [(p - move).expand(shape)[inside] for p, move in zip(points, moves, strict=True)]
+    origins = [p[inside] for p in _origins(points, pose, amplitude, shape)]
+    organs = _organs(origins, pixel, np.random.default_rng(seed))
     body.layers *= 1 - cavity
-    body.layers[:, inside] += cavity[inside] * _organs(origins, pixel, np.random.default_rng(seed))
+    if texture:
+        wall = body.layers[STILL] > 0
+        body.layers[STILL, wall] *= _grain([p.expand(shape)[wall] for p in points], pixel, seed)
+        organs[[STILL, LIVER, LESION, CORTEX, MEDULLA, SPLEEN]] *= _grain(origins, pixel, seed)
+    body.layers[:, inside] += cavity[inside] * organs
 
     spine = _solid([y, x], (48, 0), (20, 22))
     body.paint(spine, STILL, 0.6)
     body.paint(torch.maximum(spine, (z % 32 - 16).abs() - 3), STILL, 0.25)
     body.paint(_solid([y - z**2 / 1500, x + z / 25], (1, 14), (11, 11)), AORTA)
     return body.layers
+
+
+def _grain(points: Points, pixel: float, seed: int) -> Tensor:
+    """Return the factor on a tissue's density."""
+    return torch.exp(0.12 * mottle(points, np.random.default_rng([seed, 2]), (5, 60), pixel))
 
 
 def _organs(points: Points, pixel: float, rng: np.random.Generator) -> Tensor:

@@ -36,12 +36,16 @@ class Subject:
     """An object that breathes and enhances: Σ_k layers(shape, pose)[k]·curves(times)[k].
 
     `regions` names the layers whose curves a report follows. The `exam` has a T1 for each layer.
+    If the layers have texture, `tissues` draws those that have a T1 without it, and `maps` gives
+    the parameters that vary about the exam's truth.
     """
 
     layers: Callable[[Shape, Pose], Tensor]
     curves: Callable[[Tensor], Tensor]
     regions: dict[str, int] = field(default_factory=dict)
     exam: Exam = field(default_factory=Exam)
+    tissues: Callable[[Shape, Pose], Tensor] | None = None
+    maps: Callable[[Shape, Pose], dict[str, Tensor]] | None = None
 
 
 def breathing_trace(

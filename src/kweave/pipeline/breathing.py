@@ -1,6 +1,7 @@
 """The truth of a free-breathing simulation, and how a reconstruction compares with it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -87,12 +88,18 @@ class Breathing:
         """Return the contrast study, in the first state."""
         if not self.subject.regions:
             return None
-        exam, layers = self.subject.exam, self._layers(self.poses(state, count)[0]).abs()
+        pose = self.poses(state, count)[0]
+        exam, layers = self.subject.exam, self._tissues(pose)
         assert isinstance(exam.t1, Tensor)
         time = torch.from_numpy(np.bincount(frame, self.times) / np.bincount(frame))
-        masks = zip(self.subject.regions, self._masks(layers), strict=True)
+        masks = self._masks(layers)
+        regions = {k: m for k, m in zip(self.subject.regions, masks, strict=True) if m.any()}
         t1 = exam.t1.to(layers.device)[layers.argmax(0)]
-        return replace(exam, time=time, t1=t1, regions={name: m for name, m in masks if m.any()})
+        uneven = self.subject.maps(self.shape, pose) if self.subject.maps else {}
+        blank = torch.where(masks[0].cpu(), 0.0, torch.nan)
+        maps = {name: blank + values for name, values in (exam.truth | uneven).items()}
+        truth = exam.truth | {name: float(maps[name].nanmean()) for name in uneven}
+        return replace(exam, time=time, t1=t1, regions=regions, truth=truth, maps=maps)
 
     def assess(self, acquisition: Acquisition, estimate: Estimate) -> None:
         """Add the errors of the delays, of the navigator, of each view and of each region."""
@@ -113,9 +120,7 @@ class Breathing:
         )
         metrics["nrmse_views"] = self._error(image.flatten(0, 1), state * frames + frame)
         if self.subject.regions:  # mean magnitudes, in each state's own masks
-            masks = [
-                self._masks(self._layers(pose).abs()) for pose in self.poses(state, len(image))
-            ]
+            masks = [self._masks(self._tissues(pose)) for pose in self.poses(state, len(image))]
             inside = torch.stack(masks).flatten(2).cpu().to(image.real)
             inside /= inside.sum((0, 2), keepdim=True).clamp_min(1)
             curves = [
@@ -131,10 +136,14 @@ class Breathing:
         index = (torch.from_numpy(np.flatnonzero(owner == k)) for k in range(len(poses)))
         return list(zip((Pose(*pose) for pose in poses.tolist()), index, strict=True))
 
-    def _layers(self, pose: Pose) -> Tensor:
+    def _tissues(self, pose: Pose) -> Tensor:
+        """Return each tissue's density on the image's grid, without texture."""
+        return self._layers(pose, self.subject.tissues).abs()
+
+    def _layers(self, pose: Pose, draw: Callable[[Shape, Pose], Tensor] | None = None) -> Tensor:
         """Return the complex layers on the image's grid."""
         simulator, fine = self.simulator, self.simulator.fine(self.shape)
-        layers = simulator.tensor(self.subject.layers(fine, pose))
+        layers = simulator.tensor((draw or self.subject.layers)(fine, pose))
         return simulator.coarse(layers * simulator.with_phase(torch.ones(fine), fine), self.shape)
 
     def _masks(self, layers: Tensor) -> Tensor:

@@ -2,8 +2,16 @@ import math
 
 import numpy as np
 import pytest
+import torch
+from scipy import ndimage
 
+from kweave.components.scanner import simulator
+from kweave.config.composition import compose, plain
 from kweave.errors import InputError
+from kweave.kinetics import fit_dual_input
+from kweave.pipeline import Job
+from kweave.pipeline.breathing import Breathing
+from kweave.runs.result import Result
 from kweave.sampling.views import stars
 
 LINES = ["data.shape=[25,48]", "data.fov=[0.2,0.384]", "binning.frames=8", "sampling.passes=8"]
@@ -143,3 +151,19 @@ def test_pincat_breathes(run, data):
 def test_what_cannot_work_is_refused(run, choice, cause):
     with pytest.raises(InputError, match=cause):
         run(*STILL, *choice.split())
+
+
+def test_the_true_maps_are_those_of_the_true_images_from_a_finer_grid():
+    uneven = "data=abdomen data.texture=true data.shape=[40,64] data.fov=[0.2,0.32] seed=2"
+    job = Job(Result(plain(compose(f"{uneven} simulation.refine=2".split()))))
+    subject, views = (source := job.build("data")).subject, np.arange(30)
+    times, held = 3.0 * views + 1.5, np.full(30, 0.8)
+    breathing = Breathing(simulator(job), subject, source.shape, (0, 0, 0), times, held, held, held)
+    exam, images = breathing.exam(0 * views, views, 1), breathing.images(0 * views, views, 1)[0]
+    liver = torch.from_numpy(ndimage.binary_erosion(exam.regions["liver"]))
+    curves = exam.concentration(images.abs().movedim(0, -1), liver)
+    found = fit_dual_input(exam.time, curves, exam.aif, exam.portal).parameters
+    for name in ("k1a", "k1p", "k2"):
+        truth = exam.maps[name][liver]
+        assert (found[name] - truth).abs().median() < 0.2 * truth.std()
+        assert exam.truth[name] == pytest.approx(exam.maps[name][exam.regions["liver"]].mean())

@@ -44,9 +44,10 @@ def abdomen(
     irregularity: Irregularity,
     delays: Delays,
     stepwise: bool,
+    texture: bool = False,
 ) -> "FreeBreathing":
     size = lengths(fov, shape) or ()
-    subject = draw_abdomen(size, duration, arrival, amplitude, job.settings.seed)
+    subject = draw_abdomen(size, duration, arrival, amplitude, job.settings.seed, texture)
     return FreeBreathing(
         job, subject, shape, size, duration, period, irregularity, delays, stepwise
     )

@@ -38,7 +38,7 @@ class Exam:
         Masks whose mean curves are fitted and drawn.
     truth
         The parameters of the first region. Each gives the metric ``NAME_error``.
-    maps
+    true_maps
         The true parameters of each voxel. They are NaN where there is none to score.
     """
 
@@ -54,7 +54,7 @@ class Exam:
     truth: dict[str, float] = field(default_factory=dict)
     values: Values = "signal"
     blood_t1: float = 1.65
-    maps: dict[str, Tensor] = field(default_factory=dict)
+    true_maps: dict[str, Tensor] = field(default_factory=dict)
 
     def concentration(self, signal: Tensor, where: Tensor | slice = slice(None)) -> Tensor:
         """Convert real (*space, time) values, in the voxels of a mask, to (voxel, time)."""

@@ -99,7 +99,7 @@ class Breathing:
         blank = torch.where(masks[0].cpu(), 0.0, torch.nan)
         maps = {name: blank + values for name, values in (exam.truth | uneven).items()}
         truth = exam.truth | {name: float(maps[name].nanmean()) for name in uneven}
-        return replace(exam, time=time, t1=t1, regions=regions, truth=truth, maps=maps)
+        return replace(exam, time=time, t1=t1, regions=regions, truth=truth, true_maps=maps)
 
     def assess(self, acquisition: Acquisition, estimate: Estimate) -> None:
         """Add the errors of the delays, of the navigator, of each view and of each region."""

@@ -164,6 +164,6 @@ def test_the_true_maps_are_those_of_the_true_images_from_a_finer_grid():
     curves = exam.concentration(images.abs().movedim(0, -1), liver)
     found = fit_dual_input(exam.time, curves, exam.aif, exam.portal).parameters
     for name in ("k1a", "k1p", "k2"):
-        truth = exam.maps[name][liver]
+        truth = exam.true_maps[name][liver]
         assert (found[name] - truth).abs().median() < 0.2 * truth.std()
-        assert exam.truth[name] == pytest.approx(exam.maps[name][exam.regions["liver"]].mean())
+        assert exam.truth[name] == pytest.approx(exam.true_maps[name][exam.regions["liver"]].mean())

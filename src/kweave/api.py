@@ -113,10 +113,15 @@ def run_composed(
     """Run a composed config in its folder. `arguments` are what the user typed for it."""
     from kweave.tasks.runner import execute
 
+    return execute(**job_of(config, arguments, write), arrays=arrays)
+
+
+def job_of(config: Composed, arguments: Sequence[str], write: bool = True) -> dict[str, Any]:
+    """Return what `execute` needs to run a composed config, as plain values."""
     repeatable = [argument for argument in arguments if not argument.startswith("hydra.run.dir=")]
     folder, files = (run_folder(config), config.files()) if write else (None, {})
-    command = shlex.join(["kweave", *repeatable])
-    return execute(plain(config), folder, command, config.info, arrays, files)
+    where = {"folder": folder, "files": files, "command": shlex.join(["kweave", *repeatable])}
+    return {"config": plain(config), "info": config.info, **where}
 
 
 def _compose(arguments: Sequence[str]) -> Composed:

@@ -1,24 +1,68 @@
-"""A clock for solves, which stands still while a library is imported late."""
+"""A clock that stands still while a library is imported late, and the stages that it times."""
 
 import importlib
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
+
+#: A run's metrics ``STAGE_seconds`` add up to ``total_seconds``.
+STAGES = (
+    *("start", "read", "calibration", "solve", "monitor", "check"),
+    *("fit", "train", "wait", "write", "report", "other"),
+)
 
 _lock = threading.RLock()
 _importing = 0.0
 
 
 def clock() -> float:
-    """Return seconds, like ``perf_counter``, without the time spent in `late_import`."""
+    """Return seconds, like ``perf_counter``, without the time spent `loading`."""
     return perf_counter() - _importing
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Stop the clock while code is imported or compiled."""
+    global _importing
+    with _lock:
+        started = clock()
+        yield
+        _importing += clock() - started  # what was loaded within has stopped the clock already
 
 
 def late_import(name: str) -> Any:
     """Import a module that is too slow to load for the runs that do not need it."""
-    global _importing
-    with _lock:
-        started = clock()
-        module = importlib.import_module(name)
-        _importing += clock() - started  # imports inside this one have stopped the clock already
-        return module
+    with loading():
+        return importlib.import_module(name)
+
+
+@contextmanager
+def timed(metrics: dict[str, float], stage: str) -> Iterator[None]:
+    """Add the block's time to the metric of one of the `STAGES`."""
+    started, name = clock(), f"{stage}_seconds"
+    try:
+        yield
+    finally:
+        metrics[name] = metrics.get(name, 0.0) + clock() - started
+
+
+def stages(metrics: dict[str, float]) -> dict[str, float]:
+    """Return the seconds of those stages that a run has."""
+    return {stage: metrics[name] for stage in STAGES if (name := f"{stage}_seconds") in metrics}
+
+
+def add_up(metrics: dict[str, float], started: float, stage: str | None = None) -> None:
+    """Set ``total_seconds`` to the time since `started`, a reading of ``perf_counter``.
+
+    What has passed since the last call goes to `stage`. What no stage claims is ``other_seconds``.
+    """
+    total = perf_counter() - started
+    if stage is not None:
+        name = f"{stage}_seconds"
+        metrics[name] = metrics.get(name, 0.0) + total - metrics["total_seconds"]
+    for name in ("other_seconds", "total_seconds"):
+        metrics.pop(name, None)
+    metrics["other_seconds"] = max(total - sum(stages(metrics).values()), 0.0)
+    metrics["total_seconds"] = total

@@ -64,3 +64,22 @@ def test_only_rank_zero_writes_and_speaks(cli, tmp_path, monkeypatch):
     assert cli(*SMALL, "logger=wandb") == (0, "", "")
     assert cli(*SMALL, "seed=-1") == (2, "", "")
     assert not {"run", "wandb"} & {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_new_process_times_its_stages_and_loads_only_what_it_needs(tmp_path):
+    script = (
+        "import sys; from kweave.cli import main; code = main();"
+        "print(*{'scipy.fft', 'scipy.ndimage', 'scipy.sparse', 'numba'} & sys.modules.keys(), '.');"
+        "sys.exit(code)"
+    )
+    command = [sys.executable, "-c", script, *SMALL, "report=true", "coils=espirit"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert (done.returncode, done.stdout.splitlines()[-1]) == (0, "."), done.stderr
+    assert "residual" in done.stdout and "noise" in done.stdout
+    metrics = kweave.load(tmp_path / "run").metrics
+    seconds = {name: value for name, value in metrics.items() if name.endswith("_seconds")}
+    total = seconds.pop("total_seconds")
+    assert sum(seconds.values()) == pytest.approx(total)
+    stages = {"start", "read", "calibration", "solve", "monitor", "check", "write", "report"}
+    assert {f"{stage}_seconds" for stage in stages} < seconds.keys()
+    assert f"<td>{total:.2f}</td>" in (tmp_path / "run" / "report.html").read_text()

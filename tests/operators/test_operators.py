@@ -37,7 +37,7 @@ from kweave.operators import (
     Wavelet,
 )
 from kweave.operators.differences import FadedMean, neighbours
-from kweave.operators.kernels.convolution import ScipyFilter
+from kweave.operators.kernels.convolution import NumpyFilter
 from kweave.operators.linalg import largest_eigenvalue
 from kweave.sampling.trajectories import radial
 
@@ -156,8 +156,8 @@ def test_both_cpu_filters_equal_a_plain_fft(shape, data):
     padded = [data.draw(lengths) for _ in shape]
     x, spectrum = randn(*shape).numpy(), torch.rand(padded).numpy()
     axes = range(len(shape))
-    expected = np.fft.ifftn(spectrum * np.fft.fftn(x, padded, axes), norm="forward")
-    for kind in (ScipyFilter, ToeplitzFilter):
+    expected = np.fft.ifftn(spectrum * np.fft.fftn(x, padded, axes))
+    for kind in (NumpyFilter, ToeplitzFilter):
         apply = kind(shape, spectrum[None])
         scratch = apply.scratch()
         for _ in range(2):  # the second pass starts from used work arrays

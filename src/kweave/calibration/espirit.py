@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from scipy.ndimage import maximum_filter
 from torch import Tensor
 
 from kweave.calibration.compression import mix_coils, principal_coils
@@ -22,6 +21,7 @@ from kweave.errors import InputError
 from kweave.operators.base import Shape, trailing
 from kweave.operators.fourier.backends import BackendName
 from kweave.operators.linalg import extent, squared_magnitude
+from kweave.operators.masks import neighbourhoods
 from kweave.sampling.pattern import Pattern
 
 # Entries of the per-pixel coil matrices that are held at once.
@@ -200,8 +200,8 @@ class _Calibration:
             2 * round(1.5 * n / m) + 1
             for n, m in zip(kept.shape, self.region.shape[1:], strict=True)
         ]
-        nearby = maximum_filter(excess.numpy(force=True), reach, mode="wrap")
-        plain = excess > (excess.new_tensor(nearby) / 4).clamp_min(_PLAIN_SIGNAL**2)
+        nearby = neighbourhoods(excess, reach, torch.amax, periodic=True)
+        plain = excess > (nearby / 4).clamp_min(_PLAIN_SIGNAL**2)
         return excess > _FAINT_SIGNAL**2 if (plain & ~kept).any() else None
 
 

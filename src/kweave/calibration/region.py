@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from kweave.errors import InputError, dimensions
@@ -158,7 +158,7 @@ def has_gaps(kspace: Tensor, pattern: Pattern, width: int) -> bool:
     small, points, *_ = _near(kspace / extent(kspace), pattern, width)
     cells = points.detach().cpu() * torch.tensor(small) / (2 * math.pi)
     grid = torch.cartesian_prod(*(torch.arange(min(n, width)) - min(n, width) // 2 for n in small))
-    return bool((KDTree(cells).query(grid)[0] > 0.6).mean() > 0.03)
+    return bool((scipy.spatial.KDTree(cells).query(grid)[0] > 0.6).mean() > 0.03)
 
 
 @torch.no_grad()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from torch import Tensor
 

@@ -12,9 +12,11 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from pathlib import Path
+from time import perf_counter
 from typing import TYPE_CHECKING, NoReturn
 
 import kweave
+from kweave.cli import helper
 from kweave.config import catalog
 from kweave.errors import InputError, suggest
 from kweave.io.failures import explain, is_expected
@@ -49,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         code = _BAD_INPUT if isinstance(error, InputError) else _FAILED
         message = f"error: {explain(error)}"
     if leads or code == _FAILED:  # such a failure may be this rank's alone
-        print(message, file=sys.stderr)
+        print(message, file=sys.stderr, flush=True)
+    if helper.is_importing():
+        os._exit(code)
     return code
 
 
@@ -104,6 +108,7 @@ def _without_dashes(word: str, flags: list[str]) -> str:
 
 
 def _dispatch(argv: list[str]) -> int:
+    started = perf_counter()
     if argv[:1] == ["inspect"]:
         from kweave.cli import inspection
 
@@ -135,14 +140,30 @@ def _dispatch(argv: list[str]) -> int:
     if _is_sweep(arguments):
         return _sweep(arguments)
 
-    from kweave.api import run_composed
+    if arguments.cfg or arguments.info:
+        return _show(_compose(arguments), arguments)
+    return _summarize(_run(arguments, argv, started))
+
+
+def _compose(arguments: argparse.Namespace) -> "Composed":
     from kweave.config.composition import compose
     from kweave.config.overrides import quote_overrides
 
-    config = compose(quote_overrides(arguments.overrides), arguments.config_name)
-    if arguments.cfg or arguments.info:
-        return _show(config, arguments)
-    return _summarize(run_composed(config, argv))
+    return compose(quote_overrides(arguments.overrides), arguments.config_name)
+
+
+def _run(arguments: argparse.Namespace, argv: list[str], started: float) -> "Result":
+    def prepare() -> helper.Order:
+        from kweave.api import job_of
+
+        return job_of(_compose(arguments), argv)
+
+    if helper.can_help():
+        return helper.run_with_help(prepare, started)
+    order = prepare()  # a mistake is named before torch is imported
+    from kweave.tasks.runner import execute
+
+    return execute(**order, started=started)
 
 
 def _show(config: "Composed", arguments: argparse.Namespace) -> int:
@@ -169,8 +190,6 @@ def _use_searchpath(arguments: argparse.Namespace) -> None:
 
 
 def _is_sweep(arguments: argparse.Namespace) -> bool:
-    from kweave.config.composition import compose
-
     if arguments.run and arguments.multirun:
         raise InputError("--run and --multirun exclude each other.")
     if arguments.run:
@@ -179,9 +198,11 @@ def _is_sweep(arguments: argparse.Namespace) -> bool:
         return True
     modes = [o for o in arguments.overrides if o.startswith("hydra.mode=")]
     name = arguments.config_name
-    possible = modes or name != "config" or catalog.user_folders
-    if possible and compose(modes, name, sweep=True).hydra["mode"] == "MULTIRUN":
-        return True
+    if modes or name != "config" or catalog.user_folders:
+        from kweave.config.composition import compose
+
+        if compose(modes, name, sweep=True).hydra["mode"] == "MULTIRUN":
+            return True
     if plugins := [
         o for o in arguments.overrides if o.startswith(("hydra/launcher", "hydra/sweeper"))
     ]:

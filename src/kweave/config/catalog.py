@@ -1,6 +1,7 @@
 """The config files that are installed: which groups exist, and which options each has."""
 
 import codecs
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -130,4 +131,5 @@ def read_text(path: Path) -> str:
 
 
 def _files(folder: Path) -> Iterator[Path]:
-    return (path for path in sorted(folder.glob("*.yaml")) if not path.name.startswith("_"))
+    names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208 (glob is slow)
+    return (folder / name for name in names if name.endswith(".yaml") and name[0] != "_")

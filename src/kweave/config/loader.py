@@ -5,7 +5,6 @@ content. Its public API serves only through a global instance, which may be the 
 So this module, and no other, imports from ``hydra._internal``.
 """
 
-import io
 import re
 import secrets
 import sys
@@ -13,7 +12,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +30,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kweave.config import catalog, trees
+from kweave.config.files import read
 from kweave.config.trees import Tree
 from kweave.errors import InputError
 
@@ -145,11 +144,6 @@ def register_resolvers() -> None:
     )
 
 
-def read(path: Path) -> Tree:
-    """Return a file's content, which is shared and must not be changed."""
-    return _parse(catalog.read_text(path), path)
-
-
 class _Files(FileConfigSource):
     """Hydra's view of our files, which may be in any of the forms that editors save."""
 
@@ -211,36 +205,6 @@ def _content(loader: ConfigLoader, name: str) -> Tree:
     source = next(source for source in loader.get_sources() if source.is_config(name))
     values: Any = OmegaConf.to_container(source.load_config(name).config, enum_to_str=True)
     return dict(values)
-
-
-@lru_cache(1024)
-def _parse(text: str, path: Path) -> Tree:
-    _check_backslashes(text, path)
-    try:
-        values: Any = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
-    except yaml.MarkedYAMLError as error:
-        line = f"line {error.problem_mark.line + 1} of " if error.problem_mark else ""
-        problem = "a tab; indent with spaces" if "\\t" in str(error.problem) else error.problem
-        raise InputError(f"cannot read {line}{path}: {problem}.") from None
-    except OSError:  # how OmegaConf refuses a file that is one bare value
-        values = None
-    if not isinstance(values, dict):
-        raise InputError(f"{path} holds no lines of the form key: value.")
-    return values
-
-
-def _check_backslashes(text: str, path: Path) -> None:
-    r"""In double quotes, YAML would read the path ``"data\new"`` as two lines."""
-    quoted = r"""^[^#'\n]*?(?:(?:path|dir|folder) *: *"|"(?=[A-Za-z]:\\))([^"\n]*)\""""
-    for match in re.finditer(quoted, text, re.MULTILINE):
-        if "\\" in match[1].replace("\\\\", "") and not re.search(
-            r"\\(x[0-9A-F]{2}|u[0-9A-F]{4})", match[1]
-        ):
-            line = text.count("\n", 0, match.end()) + 1
-            raise InputError(
-                f"line {line} of {path} has backslashes in double quotes, which YAML reads as "
-                f"escapes. Write '{match[1]}' in single quotes, or use forward slashes."
-            )
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Annotated, Any, get_type_hints
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
-from kweave.config import catalog, loader
+from kweave.config import catalog, files
 from kweave.errors import InputError, suggest
 from kweave.moved import find
 from kweave.traits import Trait, has
@@ -115,7 +115,7 @@ def _follow(values: Any, location: tuple[str | int, ...]) -> tuple[list[str], An
 
 def read(option: catalog.Option) -> dict[str, Any]:
     """Return what `defaults` does, for any file."""
-    values: Any = deepcopy(loader.read(option.path))
+    values: Any = deepcopy(files.read(option.path))
     merged: dict[str, Any] = {}
     for name in values.pop("defaults", []):
         if isinstance(name, str) and name != "_self_":

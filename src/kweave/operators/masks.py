@@ -1,5 +1,7 @@
 """Masks in the image domain."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,3 +31,21 @@ class Pixels(Diagonal):
         search = late_import("scipy.ndimage").distance_transform_edt
         indices = search(missing, return_distances=False, return_indices=True).astype(np.int64)
         return y[(..., *torch.from_numpy(indices).to(y.device))]
+
+
+def neighbourhoods(
+    x: Tensor, widths: Sequence[int], reduce: Callable[..., Tensor], periodic: bool = False
+) -> Tensor:
+    """Reduce the block of odd `widths` about each pixel. The border repeats, or wraps around.
+
+    Examples
+    --------
+    >>> neighbourhoods(torch.tensor([5, 1, 2, 3]), [3], torch.amax, periodic=True)
+    tensor([5, 5, 3, 5])
+    """
+    for axis, width in enumerate(widths, -len(widths)):
+        n = x.shape[axis]
+        index = torch.arange(-(width // 2), n + width // 2, device=x.device)
+        padded = x.index_select(axis, index % n if periodic else index.clamp(0, n - 1))
+        x = reduce(torch.stack([padded.narrow(axis, k, n) for k in range(width)]), 0)
+    return x

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import cache, cached_property
 
 import numpy as np
-import pywt
 import torch
 from torch import Tensor
 
+from kweave.clock import late_import
 from kweave.errors import InputError
 from kweave.operators.base import Identity, Operator, Shape, trailing
 from kweave.operators.linalg import as_complex
@@ -34,6 +34,7 @@ class Wavelet(Operator):
 
     def __init__(self, shape: Sequence[int], family: str = "db4", levels: int = 4) -> None:
         super().__init__(shape, shape)
+        pywt = late_import("pywt")
         if family not in {name for f in ("haar", "db", "sym", "coif") for name in pywt.wavelist(f)}:
             raise InputError(
                 f"{family} is not an orthogonal wavelet. Choose haar, dbN, symN or coifN."
@@ -84,7 +85,7 @@ def _analysis(family: str, n: int, dtype: torch.dtype, device: torch.device) -> 
     even, identity = n - n % 2, np.eye(n)
     if not even:
         return torch.ones(1, 1, dtype=dtype, device=device)
-    coarse, detail = pywt.dwt(identity[:even], family, mode="periodization", axis=0)
+    coarse, detail = late_import("pywt").dwt(identity[:even], family, mode="periodization", axis=0)
     return torch.tensor(np.vstack([coarse, identity[even:], detail]), dtype=dtype, device=device)
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-import scipy.ndimage
 import torch
 from torch import Tensor
 
 from kweave.operators.basis import Basis
 from kweave.operators.linalg import extent, norm, squared_magnitude
+from kweave.operators.masks import neighbourhoods
 from kweave.pipeline.acquisition import Acquisition
 from kweave.pipeline.estimate import Findings
 from kweave.pipeline.model import Model
@@ -97,7 +97,7 @@ class Check:
     def _outside(self, picture: Tensor) -> str | None:
         """Look for signal in the pixels that the model holds at zero."""
         coils, support = self.model.coils, self.model.support
-        level = scipy.ndimage.uniform_filter(picture.numpy(force=True), 3)
+        level = neighbourhoods(picture, [3] * picture.ndim, torch.mean).numpy(force=True)
         limit = max(_OUTSIDE, 3 * float(np.median(level)))
 
         def cuts(seen: Tensor) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from torch import Tensor
 

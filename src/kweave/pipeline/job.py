@@ -5,7 +5,7 @@ import logging
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import torch
@@ -22,7 +22,9 @@ from kweave.pipeline.estimate import Findings
 from kweave.pipeline.settings import Settings
 from kweave.runs.result import Result
 from kweave.sampling.pattern import Pattern
-from kweave.waveforms.hardware import Hardware
+
+if TYPE_CHECKING:
+    from kweave.waveforms.hardware import Hardware
 
 _logger = logging.getLogger("kweave")
 
@@ -77,7 +79,7 @@ class Job:
     @overload
     def build(self, group: Literal["sampling"], **context: Any) -> Pattern: ...
     @overload
-    def build(self, group: Literal["hardware"], **context: Any) -> Hardware: ...
+    def build(self, group: Literal["hardware"], **context: Any) -> "Hardware": ...
     @overload
     def build(self, group: str, **context: Any) -> Any: ...
     def build(self, group: str, **context: Any) -> Any:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from kweave.calibration.noise import noise_level
-from kweave.clock import clock
+from kweave.clock import clock, timed
 from kweave.config import catalog, registry
 from kweave.errors import InputError, dimensions
 from kweave.operators.base import Operator
@@ -116,8 +116,10 @@ class Reconstruction:
         `start` is the `unknown` of an earlier estimate. A `truth` gives the estimate its reference.
         """
         findings = Findings()
-        acquisition, truth = self.prepare(acquisition, truth, findings)
-        reference = None if truth is None else truth.reference(acquisition)
+        with timed(findings.metrics, "calibration"):
+            acquisition, truth = self.prepare(acquisition, truth, findings)
+        with timed(findings.metrics, "check"):
+            reference = None if truth is None else truth.reference(acquisition)
         gain = 1.0
         if self.normalize and acquisition.maps is not None:
             gain = float(root_sum_of_squares(acquisition.maps.detach()).max())
@@ -144,6 +146,7 @@ class Reconstruction:
         set_up = clock() - started
 
         @torch.no_grad()
+        @timed(findings.metrics, "monitor")
         def watch(x: Tensor, row: dict[str, float]) -> None:
             if self.monitor:
                 row["cost"] = problem.cost(x)
@@ -159,8 +162,9 @@ class Reconstruction:
         )
         _describe(findings, acquisition, problem, iteration, solution)
         if self.check:
-            check = Check(acquisition, model, problem, solution, context["noise"]())
-            check.report(findings, iteration.name, iteration.direct)
+            with timed(findings.metrics, "check"):
+                check = Check(acquisition, model, problem, solution, context["noise"]())
+                check.report(findings, iteration.name, iteration.direct)
         unknown, channels = scale * solution.x, len(acquisition.kspace)
         size = dimensions(acquisition.grid.shape)
         estimate = Estimate(

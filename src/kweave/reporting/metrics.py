@@ -1,7 +1,6 @@
 """Image quality against a reference."""
 
 import numpy as np
-from skimage.metrics import structural_similarity
 
 
 def quality(image: np.ndarray, reference: np.ndarray, ndim: int) -> dict[str, float]:
@@ -24,9 +23,29 @@ def quality(image: np.ndarray, reference: np.ndarray, ndim: int) -> dict[str, fl
         spatial = spatial[-2:]
     if (window := min(7, min(spatial) - 1 | 1)) >= 3:
         frames = zip(found.reshape(-1, *spatial), truth.reshape(-1, *spatial), strict=True)
-        scores = [structural_similarity(a, b, win_size=window, data_range=1) for a, b in frames]
+        scores = [_similarity(a, b, window) for a, b in frames]
         metrics["ssim"] = float(np.mean(scores))
     return metrics
+
+
+def _similarity(a: np.ndarray, b: np.ndarray, window: int) -> float:
+    """Return the mean SSIM of values up to 1, over every whole window (Wang et al. 2004)."""
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        for axis, n in enumerate(values.shape):
+            lines = values.swapaxes(0, axis)
+            total = lines[window - 1 :].copy("K")
+            for k in range(window - 1):
+                total += lines[k : n - window + 1 + k]
+            values = total.swapaxes(0, axis)
+        return values / window**a.ndim
+
+    first, second, unbiased = mean(a), mean(b), 1 / (1 - window**-a.ndim)
+    product, squares = first * second, first**2 + second**2
+    covariance = unbiased * (mean(a * b) - product)
+    variances = unbiased * (mean(a * a + b * b) - squares)
+    brightness = (2 * product + 0.01**2) / (squares + 0.01**2)
+    return float((brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean())
 
 
 def border_error(image: np.ndarray, reference: np.ndarray) -> dict[str, float]:

@@ -6,13 +6,15 @@ import pkgutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from kweave.clock import add_up, stages
 from kweave.io.atomic import write_atomically
 from kweave.reporting import panels as panel_package
-from kweave.reporting.figures import Panel, png
+from kweave.reporting.figures import Panel, figure, png, show
 from kweave.reporting.references import references
 from kweave.reporting.viewer import layers
 from kweave.runs.result import Result
@@ -37,8 +39,11 @@ def panels(result: Result) -> list[Panel]:
     return [panel for module in modules for panel in module.panels(result)]
 
 
-def write_report(result: Result, folder: Path) -> Path:
-    """Write ``report.html``, and each figure as ``figure_NAME.png`` or ``.gif``."""
+def write_report(result: Result, folder: Path, started: float | None = None) -> Path:
+    """Write ``report.html``, and each figure as ``figure_NAME.png`` or ``.gif``.
+
+    Given when the run `started`, the time for drawing joins its metrics.
+    """
     sections: list[dict[str, Any]] = []
     for panel in panels(result):
         source = None
@@ -49,12 +54,20 @@ def write_report(result: Result, folder: Path) -> Path:
             source = f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
         sections.append({"panel": panel, "source": source})
     config = yaml.safe_dump(result.config, sort_keys=False, allow_unicode=True)
-    page = TEMPLATES.get_template("report.html").render(
-        result=result,
-        sections=sections,
-        config=config,
-        references=references(result.config),
-        layers=layers(result, _PIXELS),
-    )
+    template, works = TEMPLATES.get_template("report.html"), references(result.config)
+    parts = {"sections": sections, "config": config, "layers": layers(result, _PIXELS)}
+    if started is not None:
+        add_up(result.metrics, started, "report")
+    seconds = stages(result.metrics) if "other_seconds" in result.metrics else {}
+    page = template.render(result=result, references=works, seconds=seconds, **parts)
     write_atomically(folder / "report.html", page)
     return folder / "report.html"
+
+
+def warm_up() -> None:
+    """Load the panels, the template, the fonts and the parser of formulas, ahead of a report."""
+    panels(Result({}))
+    TEMPLATES.get_template("report.html")
+    canvas, ((ax,),) = figure()
+    canvas.colorbar(show(ax, np.eye(2), "$10^{-1}$"))
+    png(canvas)

@@ -19,6 +19,8 @@ _HEADLINE = {
     "nrmse": ".4f",
     "psnr": ".2f",
     "ssim": ".3f",
+    "residual": ".3g",
+    "noise": ".3g",
     "iterations": "d",
     "converged": "d",
     "solve_seconds": ".2f",
@@ -105,13 +107,17 @@ class Result:
         }
         return _json({"format": FORMAT, **{k: getattr(self, k) for k in _RECORDED}, **contents})
 
+    def numbers(self) -> bytes:
+        """Return the content of ``metrics.json``."""
+        return _json({k: v for k, v in self.metrics.items() if math.isfinite(v)})
+
     def contents(self) -> Iterator[tuple[str, bytes | np.ndarray]]:
         """Yield each file's name and content. ``run.json`` is last: it vouches for the rest."""
         yield from ((f"{name}.npy", array) for name, array in self.arrays.items())
         yield from self.files.items()
         if self.history:
             yield "history.csv", csv_table(self.history)
-        yield "metrics.json", _json({k: v for k, v in self.metrics.items() if math.isfinite(v)})
+        yield "metrics.json", self.numbers()
         yield "run.json", self.record()
 
     @classmethod

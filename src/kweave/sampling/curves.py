@@ -7,10 +7,9 @@ from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
+import scipy
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 from kweave.clock import late_import
 from kweave.errors import InputError
@@ -62,18 +61,22 @@ def spiral(
     radius, around = np.linspace(0, math.pi, 2048), np.linspace(0, 2 * math.pi, 256, endpoint=False)
     rings = np.stack([np.outer(radius, np.cos(around)), np.outer(radius, np.sin(around))])
     cells = [ring * n / (2 * math.pi) + n // 2 for ring, n in zip(rings, plane.shape, strict=True)]
-    profile = map_coordinates(plane, cells, order=1, mode="grid-wrap").mean(1)
+    profile = scipy.ndimage.map_coordinates(plane, cells, order=1, mode="grid-wrap").mean(1)
     if not (radius * profile).any():
         raise InputError("the density is zero inside the disc that a spiral covers.")
     # Smoothing over a cell takes out the grid's ripple, which would count as curvature.
-    profile = gaussian_filter1d(profile, 2 * len(radius) / min(plane.shape), mode="nearest")
+    profile = scipy.ndimage.gaussian_filter1d(
+        profile, 2 * len(radius) / min(plane.shape), mode="nearest"
+    )
     mass = (radius * profile).cumsum()
     angle = _length(shape[-2:], acceleration) / shots * (profile.cumsum() - profile[0]) / mass[-1]
     # Beyond nearly all of the mass, the curve would only run straight out to the edge.
     end = int(np.searchsorted(mass, 0.9995 * mass[-1])) + 1
     progress = angle[:end] + 4 * radius[:end]
     fine = np.linspace(0, progress[-1], math.ceil(100 * progress[-1]) + 2)
-    distance, turn = CubicSpline(progress, np.stack([radius, angle], -1)[:end])(fine).T
+    distance, turn = scipy.interpolate.CubicSpline(progress, np.stack([radius, angle], -1)[:end])(
+        fine
+    ).T
     return _rotated(shape, distance.clip(0, math.pi) * np.exp(1j * turn), shots, samples)
 
 

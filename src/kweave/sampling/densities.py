@@ -7,9 +7,9 @@ import math
 from functools import reduce
 
 import numpy as np
-import pywt
 from pydantic import NonNegativeFloat, PositiveInt
 
+from kweave.clock import late_import
 from kweave.errors import InputError
 from kweave.operators.base import Shape
 
@@ -27,6 +27,7 @@ def wavelet(shape: Shape, *, family: str = "sym8", levels: PositiveInt = 4) -> n
     This density needs the fewest samples to recover an image that is sparse in those wavelets
     (Chauffert et al. 2014, fig. 2a).
     """
+    pywt = late_import("pywt")
     if family not in {name for f in ("haar", "db", "sym", "coif") for name in pywt.wavelist(f)}:
         raise InputError(f"{family} is not an orthogonal wavelet. Choose haar, dbN, symN or coifN.")
     filters = np.array(pywt.Wavelet(family).filter_bank[:2])

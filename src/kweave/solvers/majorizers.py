@@ -1,13 +1,14 @@
 """Matrices that lie above A′A or T′T, and are easy to invert."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
+from kweave.clock import late_import
 from kweave.operators.base import Operator, trailing
 from kweave.operators.differences import Differences
 from kweave.operators.fourier.convolution import Convolution
@@ -15,6 +16,8 @@ from kweave.operators.linalg import largest_eigenvalue, squared_magnitude
 from kweave.solvers.problem import Problem
 
 LinearMap = Callable[[Tensor], Tensor]
+# Up to so many values, a whole solve's DCTs as matrices take less time than importing SciPy's.
+_SMALL = 2**17
 
 
 def sensitivity(problem: Problem) -> Tensor:
@@ -145,13 +148,32 @@ def cosine_filter(gains: Tensor, x: Tensor) -> Tensor:
     axes = [axis for axis in range(-gains.ndim, 0) if gains.shape[axis] > 1]
     if not axes or not x.is_cpu or x.requires_grad or gains.requires_grad:
         return mirrored_filter(gains, x)
+    if x.numel() <= _SMALL and max(x.shape) <= 512:
+        return _filter_by_matrices(gains, x, axes)
+    fft = late_import("scipy.fft")
     options = {"axes": [axis - 1 for axis in axes], "workers": torch.get_num_threads()}
     reals = torch.view_as_real(x.resolve_conj()).numpy()
-    spectrum = torch.view_as_complex(torch.from_numpy(scipy.fft.dctn(reals, **options)))
+    spectrum = torch.view_as_complex(torch.from_numpy(fft.dctn(reals, **options)))
     reals = torch.view_as_real(spectrum.mul_(gains)).numpy()
-    return torch.view_as_complex(
-        torch.from_numpy(scipy.fft.idctn(reals, overwrite_x=True, **options))
-    )
+    return torch.view_as_complex(torch.from_numpy(fft.idctn(reals, overwrite_x=True, **options)))
+
+
+def _filter_by_matrices(gains: Tensor, x: Tensor, axes: Sequence[int]) -> Tensor:
+    parts = torch.stack([x.real, x.imag])
+    for inverse in (False, True):
+        for axis in axes:
+            matrix = _cosines(x.shape[axis], parts.dtype)
+            parts = (parts.movedim(axis, -1) @ (matrix if inverse else matrix.T)).movedim(-1, axis)
+        parts = parts if inverse else parts.mul_(gains)
+    return torch.complex(*parts.contiguous())
+
+
+@lru_cache(8)
+def _cosines(n: int, dtype: torch.dtype) -> Tensor:
+    """Return the orthogonal (frequency, pixel) matrix of the DCT-II."""
+    k = torch.arange(n, dtype=torch.float64, device="cpu")
+    matrix = torch.cos(math.pi / n * torch.outer(k, k + 0.5))
+    return (matrix / matrix.norm(dim=1, keepdim=True)).to(dtype)
 
 
 def mirrored_filter(gains: Tensor, x: Tensor) -> Tensor:

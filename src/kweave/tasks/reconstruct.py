@@ -1,9 +1,10 @@
 """``task=reconstruct``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 
+from kweave.clock import timed
 from kweave.components.data.source import acquisitions
 from kweave.components.reconstruction import configured
 from kweave.pipeline import Acquisition, Estimate, Job, Reconstruction, Truth
@@ -29,7 +30,8 @@ def reconstruct_all(job: Job, source: Iterable[tuple[Acquisition, Truth | None]]
     job.save(image=estimate.image)
     if estimate.reference is not None:
         job.save(reference=estimate.reference)
-        job.result.metrics |= quality(job.result.image, job.result.arrays["reference"], ndim)
+        with timed(estimate.metrics, "check"):
+            job.result.metrics |= quality(job.result.image, job.result.arrays["reference"], ndim)
     job.result.history[:] = estimate.history
     job.keep(estimate)
     _describe(job, estimate)
@@ -54,7 +56,7 @@ def _slices(
 
     try:
         with job.progress("preparing", None) as bar:
-            for acquisition, truth in source:
+            for acquisition, truth in _read(job, source):
                 simulated = truth is not None and truth.coil_images is None
                 if simulated and job.settings.simulation.refine == 1:
                     job.result.info["own_grid"] = True
@@ -71,6 +73,19 @@ def _slices(
             raise
         job.interrupted = True
     return slices
+
+
+def _read(
+    job: Job, source: Iterable[tuple[Acquisition, Truth | None]]
+) -> Iterator[tuple[Acquisition, Truth | None]]:
+    """Yield what the source does, and time it."""
+    acquired = iter(source)
+    while True:
+        with timed(job.result.metrics, "read"):
+            found = next(acquired, None)
+        if found is None:
+            return
+        yield found
 
 
 def _describe(job: Job, estimate: Estimate) -> None:

@@ -3,7 +3,7 @@
 import os
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from kweave.clock import add_up, clock
 from kweave.config import registry
 from kweave.errors import InputError
+from kweave.io.atomic import write_atomically
 from kweave.io.failures import explain
 from kweave.pipeline import Job
 from kweave.runs.folder import RunFolder
@@ -29,18 +31,23 @@ def execute(
     info: dict[str, Any] | None = None,
     arrays: Mapping[str, np.ndarray] | None = None,
     files: Mapping[str, str] | None = None,
+    *,
+    started: float | None = None,
+    report: Callable[[Result, float], None] | None = None,
 ) -> Result:
     """Run a plain config. With no folder, nothing is written.
 
-    For `arrays`, see `Job`, and for `files`, `RunFolder`.
+    For `arrays`, see `Job`, and for `files`, `RunFolder`. The run's time counts from `started`, a
+    reading of ``perf_counter``. `report` stands in for `draw`.
     Under torchrun, only the process of rank 0 has the folder and the logger.
     """
+    started = perf_counter() if started is None else started
     leads = os.environ.get("RANK", "0") == "0"
     result = Result(config, command, versions=dict(versions()), folder=folder if leads else None)
     result.info |= {"directory": str(Path.cwd()), **(info or {})}
     logger = _start_logger(result) if leads else None
     try:
-        _run(result, logger, arrays, files or {})
+        _run(result, logger, arrays, files or {}, started, report or draw)
     except BaseException as error:
         if result.status == "running":
             result.status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
@@ -58,6 +65,14 @@ def versions() -> dict[str, str]:
     return {name: version(name) for name in _LIBRARIES} | {"python": platform.python_version()}
 
 
+def draw(result: Result, started: float) -> None:
+    """Write a stored run's report, and add the time for it to the metrics."""
+    from kweave.reporting.report import write_report
+
+    assert result.folder is not None
+    write_report(result, result.folder, started)
+
+
 def _start_logger(result: Result) -> Any:
     """It starts before the settings are checked, so that it hears of a job that they fail."""
     settings = dict(result.config.get("logger") or {})
@@ -66,10 +81,14 @@ def _start_logger(result: Result) -> Any:
 
 
 def _run(
-    result: Result, logger: Any, arrays: Mapping[str, np.ndarray] | None, files: Mapping[str, str]
+    result: Result,
+    logger: Any,
+    arrays: Mapping[str, np.ndarray] | None,
+    files: Mapping[str, str],
+    started: float,
+    report: Callable[[Result, float], None],
 ) -> None:
-    started = perf_counter()
-    job = Job(result, arrays)
+    job, running = Job(result, arrays), clock()
     if logger is not None:
         job.listeners.append(logger.record)
         job.pictures.append(logger.show)
@@ -84,12 +103,15 @@ def _run(
         else:
             result.status = "interrupted" if job.interrupted else "finished"
         result.metrics["warnings"] = len(result.warnings)
-        result.metrics["total_seconds"] = perf_counter() - started
+        # What the clock has not counted was spent before the job, or on imports within it.
+        result.metrics["start_seconds"] = perf_counter() - started - (clock() - running)
+        add_up(result.metrics, started)
         store.commit()
-        if job.settings.report and result.folder is not None and store.committed:
-            from kweave.reporting.report import write_report
-
-            write_report(result, result.folder)
+        if result.folder is not None and store.committed:
+            add_up(result.metrics, started, "write")
+            if job.settings.report:
+                report(result, started)
+            write_atomically(result.folder / "metrics.json", result.numbers())
 
 
 def _origins(message: str, result: Result) -> str:

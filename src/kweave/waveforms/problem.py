@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from kweave.waveforms.constraints import Affine
 from kweave.waveforms.hardware import Hardware
@@ -18,7 +18,9 @@ class Balls:
     Rows are in the order of their last point.
     """
 
-    def __init__(self, matrix: sparse.csr_array, axes: np.ndarray, radius: np.ndarray) -> None:
+    def __init__(
+        self, matrix: "scipy.sparse.csr_array", axes: np.ndarray, radius: np.ndarray
+    ) -> None:
         matrix.sort_indices()
         order = np.argsort(matrix.indices[matrix.indptr[1:] - 1], kind="stable")
         self.matrix, self.axes, self.radius = matrix[order], axes[order], radius[order]
@@ -38,17 +40,17 @@ class Balls:
 @lru_cache(maxsize=8)
 def limits(hardware: Hardware, count: int, ndim: int, bound: tuple[float, ...] | None) -> Balls:
     """Return the Euclidean limits on steps and bends, and perhaps |x| ≤ bound on each axis."""
-    first = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(count - 1, count)).tocsr()
+    first = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(count - 1, count)).tocsr()
     second = (-first.T @ first).tocsr()
     blocks = [
         (first, np.ones(ndim), hardware.max_step),
         (second if hardware.ends == "rest" else second[1:-1], np.ones(ndim), hardware.max_bend),
     ]
     for axis, edge in enumerate(bound or ()):
-        blocks.append((sparse.eye_array(count, format="csr"), np.eye(ndim)[axis], edge))
+        blocks.append((scipy.sparse.eye_array(count, format="csr"), np.eye(ndim)[axis], edge))
     matrices, axes, radii = zip(*blocks, strict=True)
     heights = [matrix.shape[0] for matrix in matrices]
-    stacked = sparse.vstack(matrices, format="csr")
+    stacked = scipy.sparse.vstack(matrices, format="csr")
     return Balls(stacked, np.repeat(axes, heights, 0), np.repeat(radii, heights))
 
 

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from kweave.errors import InputError
 from kweave.io.arrays.stored import reading, require_finite
@@ -145,7 +145,8 @@ class _Block:
         }
         self.turn = np.eye(4)
         if rotation is not None:
-            self.turn[:3, :3] = Rotation.from_quat(np.roll(rotation, -1)).as_matrix()[::-1, ::-1]
+            turn = scipy.spatial.transform.Rotation.from_quat(np.roll(rotation, -1))
+            self.turn[:3, :3] = turn.as_matrix()[::-1, ::-1]
         moments, lasts = {}, [g.times[-1] for g in self.gradients.values()]
         if rf:
             pulse = file.pulses[rf]

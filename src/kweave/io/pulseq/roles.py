@@ -4,9 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+import scipy
 
 from kweave.io.pulseq.playback import Sequence
 
@@ -103,6 +101,6 @@ def _course(sequence: Sequence) -> tuple[np.ndarray, np.ndarray]:
 
 def _clusters(features: np.ndarray) -> np.ndarray:
     points, owner = np.unique(np.round(features / _SAME), axis=0, return_inverse=True)
-    pairs = KDTree(points).query_pairs(1, p=np.inf, output_type="ndarray")
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
-    return connected_components(links, directed=False)[1][owner.ravel()]
+    pairs = scipy.spatial.KDTree(points).query_pairs(1, p=np.inf, output_type="ndarray")
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1][owner.ravel()]

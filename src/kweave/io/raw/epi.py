@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 # The largest shift of an echo that is searched, in samples of the grid.
 _LARGEST_SHIFT = 4
@@ -51,7 +51,7 @@ def misalignment(forwards: np.ndarray, backwards: np.ndarray) -> tuple[float, fl
     start = min(((s, p) for s in shifts for p in np.arange(-4, 4) * np.pi / 8), key=cost)
     simplex = np.array(start) + 0.1 * np.eye(3, 2)
     options = {"initial_simplex": simplex, "xatol": 1e-4}
-    best = tuple(minimize(cost, start, method="Nelder-Mead", options=options).x)
+    best = tuple(scipy.optimize.minimize(cost, start, method="Nelder-Mead", options=options).x)
     # A quarter turn more swaps the image with its ghost, half a field of view away.
     swapped = (best[0], best[1] + np.pi / 2)
     middle = np.hanning(power.shape[-2])[:, None]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-import scipy.fft
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -14,6 +13,7 @@ from kweave.operators.base import Operator
 from kweave.operators.fourier.backends import Backend, BackendName, choose_backend
 from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.fourier.jacobians import transform
+from kweave.operators.kernels.convolution import fast_length
 from kweave.operators.linalg import as_complex
 
 
@@ -91,7 +91,7 @@ class NUFFT(Operator):
 
         `weights` are real, one for each sample, and default to 1.
         """
-        padded = [scipy.fft.next_fast_len(2 * n - 1, real=True) for n in self.in_shape]
+        padded = [fast_length(2 * n - 1) for n in self.in_shape]
         # The kernel's error scales with the top eigenvalue but disturbs the smallest ones, so it
         # is computed finer than the transform.
         precise = self.trajectory.dtype == torch.float64

@@ -1,10 +1,10 @@
 """The CPU form of `Convolution`: one coil image at a time, in work arrays that stay in cache."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
@@ -25,7 +25,7 @@ class CpuConvolution:
         if len(shape) == 3 and sizes[0] == 1:  # a stack of planes, each of which fits the cache
             self.slices, shape, sizes = shape[0], shape[1:], sizes[1:]
         self.shape = shape
-        spectra = (spectrum.detach() / math.prod(sizes)).to(like.dtype.to_real())
+        spectra = spectrum.detach().to(like.dtype.to_real())
         spectra = spectra.reshape(-1, *sizes)
         self.sampled = spectra.flatten(1).any(1).tolist()
         maps = None if maps is None else maps.reshape(len(maps), self.slices, *shape)
@@ -37,13 +37,13 @@ class CpuConvolution:
         if (
             like.dtype == torch.complex64
             and len(shape) > 1
-            and all(n > 1 and n == scipy.fft.next_fast_len(n, real=True) for n in sizes)
+            and all(n > 1 and n == fast_length(n) for n in sizes)
             and points >= _WORTH_COMPILED["circulant" if sizes == shape else "padded"]
         ):
             compiled = late_import("kweave.operators.kernels.toeplitz")
             self.filter = compiled.ToeplitzFilter(shape, spectra.numpy())
         else:
-            self.filter = ScipyFilter(shape, spectra.numpy())
+            self.filter = NumpyFilter(shape, spectra.numpy())
         self._spare: list[list[np.ndarray]] = []
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ class CpuConvolution:
         return result.reshape(x.shape)
 
 
-class ScipyFilter:
+class NumpyFilter:
     """Filters in place, at any size and precision.
 
     Each pass transforms only the lines that are not all padding, or not about to be cropped.
@@ -103,14 +103,13 @@ class ScipyFilter:
         passes = [(axis, buffer[trailing(*inside[len(inside) + axis + 1 :])]) for axis in self.axes]
         for axis, lines in passes:
             lines.swapaxes(0, axis)[self.shape[axis] :] = 0
-            _in_place(scipy.fft.fft(lines, axis=axis, overwrite_x=True), lines)
+            np.fft.fft(lines, axis=axis, norm="ortho", out=lines)
         reals = buffer.view(self.spectra.dtype)
         reals *= self.spectra[frame]
         for axis, lines in reversed(passes):
-            _in_place(scipy.fft.ifft(lines, axis=axis, norm="forward", overwrite_x=True), lines)
+            np.fft.ifft(lines, axis=axis, norm="ortho", out=lines)
 
 
-def _in_place(result: np.ndarray, lines: np.ndarray) -> None:
-    """SciPy may overwrite its input but does not promise to."""
-    if not np.may_share_memory(result, lines):
-        lines[...] = result
+def fast_length(least: int) -> int:
+    """Return the first length from `least` on that is a product of 2, 3 and 5."""
+    return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)

@@ -31,6 +31,7 @@ class ToeplitzFilter:
 
     def __init__(self, shape: Shape, spectra: np.ndarray) -> None:
         self.shape, self.padded = shape, spectra.shape[1:]
+        spectra = spectra / np.float32(math.prod(self.padded))
         self.plans = [_plan(n) for n in self.padded]
         for axis, (radices, _) in enumerate(self.plans, 1):
             spectra = spectra.take(_digit_reversal(radices), axis)

@@ -7,7 +7,6 @@ import numpy as np
 from kweave.reporting.figures import Panel, figure, show
 from kweave.reporting.film import film
 from kweave.runs.result import Result
-from kweave.sampling.pattern import frame_of
 
 RANK = 14
 _MOST_FIELDS, _ARROWS = 4, 28
@@ -57,6 +56,8 @@ def _navigator(result: Result) -> Panel:
         top.plot(time[states == state], trace[states == state], ".", ms=3, label=f"state {state}")
     top.set(ylabel="inhaled →", xlim=(0, duration or len(trace)))
     top.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), markerscale=3)
+    from kweave.sampling.pattern import frame_of  # other reports need no torch
+
     views = np.zeros((count, frames))
     np.add.at(views, (states, frame_of(len(trace), frames).numpy()), 1)
     extent = (*top.get_xlim(), -0.5, count - 0.5)

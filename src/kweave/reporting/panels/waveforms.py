@@ -6,7 +6,6 @@ import numpy as np
 
 from kweave.reporting.figures import Panel, figure
 from kweave.runs.result import Result
-from kweave.waveforms.hardware import Hardware
 
 RANK = 42
 
@@ -14,6 +13,8 @@ RANK = 42
 def panels(result: Result) -> Iterator[Panel]:
     if not {"trajectory", "gradients"} <= result.arrays.keys():
         return
+    from kweave.waveforms.hardware import Hardware  # other reports need no torch
+
     hardware = Hardware(**{k: v for k, v in result.config["hardware"].items() if k != "name"})
     k = np.array(result.arrays["trajectory"])
     canvas, axes = figure(1, 2, (10.0, 2.4))

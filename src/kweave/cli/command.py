@@ -113,6 +113,10 @@ def _dispatch(argv: list[str]) -> int:
         from kweave.cli import inspection
 
         return inspection.main(argv[1:])
+    if argv[:1] == ["compare"]:
+        from kweave.cli import compare
+
+        return compare.main(argv[1:], _Parser())
     arguments = _parse(argv)
     verb = next(iter(arguments.overrides), "")
     if arguments.version:
@@ -135,7 +139,7 @@ def _dispatch(argv: list[str]) -> int:
         if len(arguments.overrides) < 2:
             raise InputError(f"name a folder of results: kweave {verb} FOLDER.")
         return _report(arguments) if verb == "report" else _rerun(arguments)
-    if verb.isalpha() and (hint := suggest(verb, ["report", "rerun", "inspect"])):
+    if verb.isalpha() and (hint := suggest(verb, ["report", "rerun", "inspect", "compare"])):
         raise InputError(f"there is no command {verb}.{hint}")
     if _is_sweep(arguments):
         return _sweep(arguments)

@@ -6,13 +6,14 @@ import textwrap
 from kweave.config import catalog
 from kweave.errors import InputError, suggest
 
-_VERBS = ("report", "rerun", "compare")
+_VERBS = ("report", "rerun")
 
 _HEAD = """\
 kweave: MRI acquisition and reconstruction experiments, composed from configuration.
 
 usage: kweave [-m] [-cn STUDY] [-cd FOLDER] [--cfg job] [group=option ...] [key=value ...]
        kweave report FOLDER ... [-o FOLDER] [--each]   a dashboard of runs; each run's report
+       kweave compare FOLDER ... --best KEY            a paper's table and figure
        kweave rerun FOLDER [key=value ...]             repeat a run from its saved config
        kweave inspect FILE                             what a file holds, and how to read it
 

@@ -1,0 +1,123 @@
+"""``kweave compare``: from folders of runs to a table and a figure."""
+
+import logging
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from kweave.config import registry
+from kweave.errors import InputError, suggest
+from kweave.io.atomic import write_atomically
+from kweave.io.tables import csv_file
+from kweave.reporting.comparison.figure import WIDTHS, Picture, Scene, figure_files
+from kweave.reporting.comparison.selection import Comparison, Entry, Setting
+from kweave.reporting.comparison.table import latex, records
+from kweave.reporting.dashboard.table import columns
+from kweave.reporting.figures import planes
+from kweave.reporting.metrics import nrmse
+from kweave.runs.result import Result, read_record
+from kweave.sweeps.rerun import saved_config
+
+_logger = logging.getLogger("kweave")
+_METRICS = ("nrmse", "psnr", "ssim")
+_MOST_PROBLEMS = 4
+_VAGUE = ("none", "auto", "file", "true", "false", "null")
+
+
+def write_comparison(
+    comparison: Comparison,
+    folder: Path,
+    metrics: Sequence[str] = (),
+    width: str = "page",
+    zoom: tuple[int, int] | None = None,
+) -> list[Path]:
+    """Write the table of these `metrics` or the usual ones, and the figure if there are images."""
+    known = columns(run.metrics for entry in comparison.entries for run in entry.runs)
+    for metric in metrics:
+        if metric not in known:
+            raise InputError(f"the runs have no metric {metric}.{suggest(metric, known)}")
+    metrics = metrics or [m for m in columns([[comparison.metric], _METRICS]) if m in known]
+    files = {
+        "comparison.csv": csv_file(records(comparison)),
+        "comparison.tex": latex(comparison, metrics).encode(),
+    }
+    problems = [list(group) for _, group in groupby(comparison.entries, lambda e: e.problem)]
+    if scenes := [s for p in problems[:_MOST_PROBLEMS] if (s := _scene(p, comparison))]:
+        files |= figure_files(scenes, WIDTHS[width], zoom)
+    if len(scenes) < len(problems):
+        _logger.info(
+            f"the figure shows {len(scenes)} of {len(problems)} problems: at most "
+            f"{_MOST_PROBLEMS}, whose methods all have images of one size."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    return [folder / name for name in files]
+
+
+def _scene(entries: Sequence[Entry], comparison: Comparison) -> Scene | None:
+    """Show the first reported repeat, which no result has chosen."""
+    results = [Result.load(entry.runs[0].folder) for entry in entries]
+    if not all("image" in result.arrays for result in results):
+        return None
+    first, pictures, metric = results[0], [], comparison.metric
+    shown = [
+        (_title(e.method, comparison) or "Reconstruction", result)
+        for e, result in zip(entries, results, strict=True)
+    ]
+    if not any(result.config.get("solver", {}).get("name") == "adjoint" for result in results):
+        shown = [*_zero_filled(first), *shown]
+    for title, result in shown:
+        score = result.metrics.get(metric)
+        text = "" if score is None else f"{comparison.spoken(metric)} {score:#.3g}"
+        pictures.append(Picture(title, _plane(result, "image"), text))
+    reference = None if first.reference is None else _plane(first, "reference")
+    others = (_plane(r, "reference") for r in results[1:] if r.reference is not None)
+    if reference is not None and any(
+        other.shape != reference.shape or nrmse(other, reference) > 1e-3 for other in others
+    ):
+        _logger.warning(
+            "the methods have different references, and the figure shows the first.",
+            extra={"kind": "warning"},
+        )
+    if len({picture.plane.shape for picture in pictures}) > 1:
+        return None
+    height, width = pictures[0].plane.shape
+    fov = first.info.get("fov") or (height, width)
+    return Scene(_title(entries[0].problem, comparison), reference, pictures, fov[-1] / fov[-2])
+
+
+def _plane(result: Result, name: str) -> np.ndarray:
+    return planes(result.arrays[name], result.info["axes"])[0]
+
+
+def _title(setting: Setting, comparison: Comparison) -> str:
+    """A name stands alone. A number, or a word such as none, needs its key."""
+    parts = []
+    for key, value in setting:
+        bare = isinstance(value, str) and (value in comparison.names or value not in _VAGUE)
+        name = comparison.names.get(key, key.rpartition(".")[2])
+        parts.append(f"{name} " * (not bare) + comparison.spoken(value))
+    return ", ".join(parts)
+
+
+def _zero_filled(result: Result) -> list[tuple[str, Result]]:
+    """Repeat a run's scan, and reconstruct it without iteration."""
+    if result.folder is None or not any(name.startswith("sampling_") for name in result.arrays):
+        return []
+    from kweave.components.reconstruction import STAGES
+    from kweave.tasks.runner import execute
+
+    try:
+        config = saved_config(read_record(result.folder)) | {"regularizer": {}, "monitor": False}
+        config["solver"] = {"tol": None, "start": None} | registry.defaults("solver", "adjoint")
+        config |= {group: {"name": "none"} for group in (*STAGES, "kinetics", "race")}
+        plain = execute(config, None)
+        if not set(plain.inputs.values()) <= set(result.inputs.values()):
+            raise InputError("its input files have changed.")
+    except InputError as error:
+        _logger.info(f"the figure lacks zero filling, since the scan cannot be repeated: {error}")
+        return []
+    return [("Zero filling" if "sampling_mask" in plain.arrays else "Gridding", plain)]

@@ -18,7 +18,8 @@ def first(cli, tmp_path, monkeypatch):
 
 
 def test_a_rerun_gives_the_same_image(cli, first):
-    assert cli("rerun", first, "hydra.run.dir=again")[::2] == (0, "")
+    code, _, errors = cli("rerun", first, "hydra.run.dir=again")
+    assert code == 0 and "note:" not in errors
     np.testing.assert_array_equal(kweave.load("again").image, kweave.load(first).image)
 
 

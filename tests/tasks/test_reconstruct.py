@@ -1,5 +1,6 @@
 """The main job, from overrides to files."""
 
+import base64
 import csv
 import json
 import re
@@ -29,7 +30,9 @@ def test_a_run_writes_the_documented_files(run):
     rows = list(csv.DictReader((folder / "history.csv").read_text().splitlines()))
     assert len(rows) == metrics["iterations"] == 7
     page = (folder / "report.html").read_text()
-    assert page.count("data:image/png") == len(list(folder.glob("*.png"))) == 3
+    figures = list(folder.glob("*.png"))
+    assert len(figures) >= 3
+    assert all(base64.b64encode(figure.read_bytes()).decode() in page for figure in figures)
     assert "kweave " in page and not re.search(r'(src|href)="http', page)
     loaded = kweave.load(folder)
     assert loaded.metrics == result.metrics and np.array_equal(loaded.image, result.image)

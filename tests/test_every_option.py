@@ -26,6 +26,7 @@ PINCAT = "data.path={files}/series.npy"
 #: Overrides for an option, or else for its group.
 NEEDS = {
     "basis": SERIES,
+    "basis=file": f"{SERIES} basis.path={{files}}/functions.npy",
     "binning": BREATHING.partition(" binning=")[0],
     "coils=file": f"{STILL} coils.path={{files}}/maps.npy",
     "constraints": DESIGN,
@@ -36,6 +37,7 @@ NEEDS = {
     "data=image": "data.path={files}/mask.npy",
     "data=kspace": "data.path={files}/kspace.npy data.axes=cyx",
     "data=pincat": PINCAT,
+    "data=tumour": "data.shape=[20,18] data.frames=8",
     "delays": BREATHING,
     "delays=known": f"{BREATHING} delays.values=[0.1,0,0]",
     "density": f"{STILL} sampling=tsp",
@@ -67,6 +69,7 @@ NEEDS = {
     "sampling=subframes": SERIES,
     "sampling=trajectory": f"{STILL} sampling.path={{files}}/points.npy sampling.units=radians",
     "sequence": DESIGN,
+    "solver=gauss_newton": f"{SERIES} kinetics=tofts kinetics.method=direct",
     "solver=homodyne": f"{STILL} sampling=partial_fourier",
     "solver=loraks_svd": f"{STILL} coils=none",
     "solver=mm": f"{STILL} regularizer=loraks_c regularizer.loraks_c.rank=9",
@@ -106,6 +109,7 @@ def files(tmp_path_factory):
         "labels": np.stack([2 * disc] * 3).astype(np.uint8),
         "series": disc[..., None] * np.arange(1.0, 7),
         "points": rng.uniform(-3, 3, (4, 50, 2)),
+        "functions": np.exp(0.2j * np.outer(range(12), range(3))),
         "shifts": np.zeros((2, 2, 20, 20)),
     }
     for name, array in arrays.items():

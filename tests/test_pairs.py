@@ -40,7 +40,8 @@ GROUPS = [
     "race",
 ]
 # These are data=image or data=abdomen with another reader, or hold no k-space.
-LEFT_OUT = {"data": {"brainweb", "pincat", "breathing_pincat", "curves"}}
+LEFT_OUT = {"data": {"brainweb", "pincat", "breathing_pincat", "curves", "tumour"}}
+LEFT_OUT["solver"] = {"gauss_newton"}  # its pairs are in components/kinetics/test_joint.py
 OPTIONS = {g: [n for n in catalog.options(g) if n not in LEFT_OUT.get(g, ())] for g in GROUPS}
 NEUTRAL = {g: next((n for n in ("auto", "none") if n in OPTIONS[g]), "brain") for g in GROUPS}
 MASKS = {"full", "poisson", "lines", "partial_fourier", "mask", "subframes", "auto", "acquired"}
@@ -170,6 +171,7 @@ def files(tmp_path_factory):
     arrays |= {"mask": mask, "trajectory": rng.uniform(-3, 3, (40, 12, 2)), "support": disc}
     arrays |= {"field": 20 * x, "navigator": np.sin(np.arange(40)), "pixels": mask}
     arrays |= {"registration": 0.3 * rng.normal(size=(2, 2, *SHAPE))}
+    arrays |= {"basis": np.cos(np.outer(np.arange(6) + 0.5, range(3)) * np.pi / 6)}
     for name, array in arrays.items():
         np.save(folder / f"{name}.npy", array)
     return folder

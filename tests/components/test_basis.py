@@ -129,3 +129,52 @@ def test_the_slices_of_a_scan_are_fitted_as_one_volume(run, tmp_path):
 def test_a_still_image_is_refused(run, override):
     with pytest.raises(InputError, match="needs a series"):
         run("data.shape=[16,16]", override)
+
+
+def echoes(folder, frequency):
+    """Two tissues that decay and turn at their own rates, with half of k-space in each frame."""
+    rng, (y, x) = np.random.default_rng(0), np.indices((14, 11))
+    curves = np.exp(np.outer(np.arange(12), [-0.05, -0.3 + 1j * frequency]))
+    truth = np.tensordot(curves, np.stack([(y > 3) & (x < 8), (y < 9) & (x > 2)]), 1)
+    mask = rng.random(truth.shape) < 0.5
+    mask[:, 5:10, 3:8] = True
+    np.savez(folder / "scan", y=centred_fft(truth, 2) * mask, curves=curves)
+    scan = f"data=kspace data.path={folder}/scan.npz data.key=y data.axes=tyx regularizer=none"
+    return truth, curves, [*scan.split(), "solver.tol=1e-7", "solver.max_iter=200"]
+
+
+@pytest.mark.parametrize("frequency", [0.0, 0.7])
+def test_a_known_basis_fills_in_what_was_not_sampled(run, tmp_path, frequency):
+    truth, curves, scan = echoes(tmp_path, frequency)
+    result = run(*scan, "basis=file", "basis.key=curves")
+    assert relative_error(result.image, truth) < 0.02 < relative_error(run(*scan).image, truth) / 5
+    np.save(tmp_path / "rows.npy", curves.T)
+    turned = run(*scan, "basis=file", f"basis.path={tmp_path}/rows.npy")
+    assert np.allclose(turned.image, result.image, atol=1e-4)
+    assert any("rows are taken" in note for note in turned.notes)
+
+
+def test_a_basis_is_learned_from_the_centre(run, tmp_path):
+    truth, _, scan = echoes(tmp_path, 0.0)
+    result = run(*scan, "basis=learned", "basis.calibration=5")
+    assert result.metrics["basis_rank"] == 2 and relative_error(result.image, truth) < 0.02
+
+
+def test_a_basis_is_learned_from_the_tracer_model(run):
+    result = run(*SMALL, "basis=learned", "basis.source=model", "kinetics=tofts")
+    functions, curve = result.arrays["basis"], np.abs(result.reference).mean((1, 2))
+    assert functions.shape[1] < 10 and relative_error(functions @ functions.T @ curve, curve) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (np.ones((5, 2)), "12 frames"),
+        (np.ones((12, 2)), "span only 1"),
+        (np.full(12, np.nan), "NaN"),
+    ],
+)
+def test_a_bad_basis_is_refused(run, tmp_path, matrix, message):
+    np.save(tmp_path / "basis.npy", matrix)
+    with pytest.raises(InputError, match=message):
+        run(*SMALL, "basis=file", f"basis.path={tmp_path}/basis.npy")

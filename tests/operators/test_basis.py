@@ -7,8 +7,17 @@ from oracles import centred_fft, check_operator, randn, random_trajectory, relat
 from scipy.interpolate import BSpline
 
 from kweave.operators import Coils
-from kweave.operators.basis import BandedConvolution, Basis, BasisFFT, BasisNUFFT, b_splines
+from kweave.operators.basis import (
+    BandedConvolution,
+    Basis,
+    BasisFFT,
+    BasisFrames,
+    BasisNUFFT,
+    b_splines,
+)
+from kweave.operators.coils import CoilSets
 from kweave.operators.fourier.frames import FramedNUFFT
+from kweave.operators.fourier.stacked import Stacked
 
 SHAPE = (5, 6)
 
@@ -55,3 +64,35 @@ def test_shots_equal_those_of_every_frame():
     sampling = BasisNUFFT(matrix, frames, weights)
     assert relative_error(sampling(x), weights * frames(Basis(matrix, SHAPE)(x))) < 1e-7
     check_operator(sampling)
+
+
+def test_a_complex_basis_is_its_matrix():
+    matrix = randn(7, 3)
+    check_operator(basis := Basis(matrix, SHAPE))
+    x = randn(3, *SHAPE)
+    assert relative_error(basis(x), torch.einsum("tk,kyx->tyx", matrix, x)) < 1e-12
+    assert relative_error(basis.project(basis(x)), x) < 1e-12
+
+
+def test_functions_of_either_sign_and_with_gaps_are_sampled_exactly():
+    matrix = torch.tensor([[1, 0, -1], [0, -2, 0], [-1, 0, 0], [0, 0, 3.0]]).double()
+    mask, x = torch.rand(4, *SHAPE) < 0.6, randn(3, *SHAPE)
+    check_operator(sampling := BasisFFT(matrix, mask))
+    expected = centred_fft(np.tensordot(matrix, x, 1), 2)[mask]
+    assert relative_error(sampling(x), expected) < 1e-12
+
+
+@pytest.mark.parametrize("depth", [None, 3])
+def test_the_gram_form_of_states_and_stacks_forms_no_frames(depth):
+    owners = torch.tensor([0, 1, 1, 2, 4, 5, 5, 7])
+    frames = FramedNUFFT(SHAPE, random_trajectory(8, 9, 2), (2, 4), owners, 1e-10)
+    if depth:
+        heights = 2 * torch.pi * (torch.arange(depth) - 1).double() / depth
+        frames = Stacked(frames, depth, heights, (8 * depth, 9))
+    sampling = BasisFrames(torch.randn(4, 3).double(), frames, frames.shape)
+    assert isinstance(sampling.gram, BandedConvolution)
+    check_operator(sampling)
+
+
+def test_sets_of_maps_have_an_adjoint():
+    check_operator(CoilSets(randn(3, 2, *SHAPE), (2, 4, *SHAPE)))

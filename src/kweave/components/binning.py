@@ -8,6 +8,7 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from kweave.components.kinetics.exam import HEMATOCRIT
 from kweave.errors import InputError
 from kweave.kinetics import Exam
 from kweave.motion.states import Spacing, breathing_states, is_cycle
@@ -85,6 +86,7 @@ def _binned(
     findings.info["duration"] = duration = duration or timeline.duration
     if duration is not None:
         timeline = timeline.by_view(time=(np.arange(count) + 0.5) * duration / count)
-        exam = Exam(time=(torch.arange(frames).double() + 0.5) * duration / frames)
+        time = (torch.arange(frames).double() + 0.5) * duration / frames
+        exam = replace(acquisition.exam or Exam(hematocrit=HEMATOCRIT), time=time)
         acquisition = replace(acquisition, timeline=replace(timeline, duration=duration), exam=exam)
     return acquisition.binned(state, frame_of(count, frames).numpy(), **lengths)

@@ -19,7 +19,7 @@ def export(
         job.note("this task makes no image, so output has no effect.")
         return
     axes, geometry = result.info["axes"], Geometry.from_info(result.info)
-    maps = [*result.info["maps"], "flags"] if result.info.get("maps") else []
+    maps = [name for name in [*result.info.get("maps", ()), "flags"] if name in result.arrays]
     named: dict[str, str] = {name: axes for name in ("image", "reference") if name in result.arrays}
     named |= dict.fromkeys(maps, "".join(axis for axis in axes if axis in "zyx"))
     if {"nifti", "dicom"} & set(formats):

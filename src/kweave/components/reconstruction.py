@@ -15,8 +15,12 @@ from kweave.pipeline.reconstruction import Step
 PREPARATIONS, STAGES = ("delays", "binning"), ("gating", "motion", "basis", "support")
 
 
-def configured(job: Job, *checks: Step) -> Reconstruction:
-    """Bind the job's components. `checks` see the sorted acquisition, before any costly step."""
+def configured(job: Job, *checks: Step, signal: Step | None = None) -> Reconstruction:
+    """Bind the job's components.
+
+    `checks` see the sorted acquisition, before any costly step. The stage of a `signal` model
+    follows the time basis.
+    """
 
     def steps(groups: Sequence[str]) -> list[Step]:
         return [partial(job.build, group) for group in groups]
@@ -30,7 +34,7 @@ def configured(job: Job, *checks: Step) -> Reconstruction:
             partial(with_field, job),
             partial(calibrated, job),
         ],
-        stages=steps(STAGES),
+        stages=[*steps(STAGES[:-1]), *filter(None, [signal]), *steps(STAGES[-1:])],
         registration=partial(_register, job),
         race=partial(job.build, "race"),
         strength=job.settings.strength,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -79,7 +79,7 @@ def patches(
     bias: NonNegativeFloat,
 ) -> Motion:
     method = partial(match_patches, patch=patch, reach=reach, bias=bias)
-    return _registered(
+    return registered(
         _state_images(reconstruction, acquisition, truth, findings, images), method, gain
     )
 
@@ -96,7 +96,7 @@ def flow(
     detail: PositiveFloat | None,
 ) -> Motion:
     method = partial(optical_flow, smoothness=smoothness, detail=detail)
-    return _registered(
+    return registered(
         _state_images(reconstruction, acquisition, truth, findings, images), method, gain
     )
 
@@ -137,8 +137,10 @@ def from_file(
     return Motion(lambda target, source: relative(fields[target], fields[source]), gain)
 
 
-def _registered(images: np.ndarray, method: Callable[..., np.ndarray], gain: float) -> Motion:
-    return Motion(lambda target, source: method(images[target], images[source]), gain, images)
+def registered(images: np.ndarray, method: Callable[..., np.ndarray], gain: float) -> Motion:
+    """Return the motion that a `method` finds between magnitude images of the states."""
+    between = cache(lambda target, source: method(images[target], images[source]))
+    return Motion(between, gain, images)
 
 
 def _state_images(

@@ -141,7 +141,7 @@ def _problem(
         built = component.build(grid=model.grid, model=model, job=job, **context)
         for part in built if isinstance(built, list) else [built]:
             regularizers.append(replace(part, name=name, weight=strength * part.weight))
-    return bare.regularized(regularizers)
+    return bare.regularized([*regularizers, *model.priors])
 
 
 def _fitting(problem: Problem, preferred: list[str], gradients: bool) -> Iterator[str]:

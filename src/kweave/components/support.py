@@ -12,7 +12,6 @@ from kweave.errors import InputError
 from kweave.operators.base import Shape
 from kweave.operators.masks import Support
 from kweave.pipeline import Acquisition, Findings, Job, Model
-from kweave.solvers.problem import Problem
 
 
 def ellipse(
@@ -45,7 +44,7 @@ def from_file(
 
 
 def estimate(findings: Findings, model: Model, *, threshold: Share, margin: Share) -> Model:
-    images = Problem(model.operator, model.y, guess=model.guess or model.sharing).first_image
+    images = model.first_image()
     if not images.any():
         raise InputError("every sample that the sampling keeps is zero.")
     return _within(findings, model, outline(images, model.grid.ndim, threshold, margin))

@@ -1,5 +1,6 @@
 """What a fit needs to know besides the images, and how that turns them into concentration."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -36,10 +37,12 @@ class Exam:
         The share of cells in such a vessel, and its T1 unless `t1` is a map.
     regions
         Masks whose mean curves are fitted and drawn.
-    truth
-        The parameters of the first region. Each gives the metric ``NAME_error``.
-    true_maps
-        The true parameters of each voxel. They are NaN where there is none to score.
+    truth, true_maps
+        The parameters of the first region's mean curve, and of each voxel where they vary.
+    b1
+        The flip angle in each voxel, over that of the `sequence`.
+    labels
+        A `Label` for each voxel, if not all follow the model.
     """
 
     time: Tensor | None = None
@@ -55,21 +58,23 @@ class Exam:
     values: Values = "signal"
     blood_t1: float = 1.65
     true_maps: dict[str, Tensor] = field(default_factory=dict)
+    b1: Tensor | float = 1.0
+    labels: Tensor | None = None
 
     def concentration(self, signal: Tensor, where: Tensor | slice = slice(None)) -> Tensor:
         """Convert real (*space, time) values, in the voxels of a mask, to (voxel, time)."""
         signal = signal[where].double()
         if self.values == "concentration":
             return signal
-        t1, m0 = (m.cpu()[where][:, None] if isinstance(m, Tensor) else m for m in self._maps)
+        t1, m0, b1 = (m.cpu()[where][:, None] if isinstance(m, Tensor) else m for m in self._maps)
         if m0 is None:
             assert self.time is not None and self.arrival is not None
             baseline = signal[:, self.time <= self.arrival].nanmean(1, keepdim=True)
         if self.values == "enhancement":
             return signal / baseline - 1
         assert self.sequence is not None and t1 is not None
-        m0 = self.sequence.m0(baseline, t1) if m0 is None else m0
-        return self.sequence.concentration(signal, t1, m0)
+        m0 = self.sequence.m0(baseline, t1, b1) if m0 is None else m0
+        return self.sequence.concentration(signal, t1, m0, b1)
 
     def mean_curve(self, courses: Tensor, mask: Tensor) -> Tensor:
         """Return the concentration that a region's mean signal stands for.
@@ -88,10 +93,21 @@ class Exam:
             mean = (voxels * voxels.sum(1, keepdim=True).sgn().conj()).mean(0).abs()
         else:
             mean = voxels.mean(0)
-        t1, m0 = (
+        t1, m0, b1 = (
             m.cpu()[mask].nanmean(0, True) if isinstance(m, Tensor) else m for m in self._maps
         )
-        return replace(self, t1=t1, m0=m0).concentration(mean[None])[0]
+        return replace(self, t1=t1, m0=m0, b1=b1).concentration(mean[None])[0]
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Return the exam with each of its maps and masks changed, as for another grid."""
+        own = {key: getattr(self, key) for key in ("t1", "m0", "b1", "aif", "portal", "labels")}
+        maps: dict[str, Any] = {k: change(m) for k, m in own.items() if isinstance(m, Tensor)}
+        return replace(self, regions={}, true_maps={}, **maps)
+
+    @property
+    def vessels(self) -> dict[str, Tensor]:
+        """The masks in which inputs are to be measured."""
+        return {k: m for k in ("aif", "portal") if isinstance(m := getattr(self, k), Tensor)}
 
     def with_measured_inputs(self, courses: Tensor) -> Self:
         """Replace the mask of each vessel by the curve of its plasma."""
@@ -111,8 +127,8 @@ class Exam:
         return replace(self, aif=measured(self.aif), portal=measured(self.portal))
 
     @property
-    def _maps(self) -> tuple[Any, Any]:
-        return self.t1, self.m0
+    def _maps(self) -> tuple[Any, Any, Any]:
+        return self.t1, self.m0, self.b1
 
 
 def time_courses(series: Tensor, grid: Grid) -> Tensor:

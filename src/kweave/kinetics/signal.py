@@ -8,38 +8,41 @@ from torch import Tensor
 
 from kweave.errors import InputError
 
+Map = Tensor | float
+
 
 @dataclass(frozen=True)
 class SpoiledGradientEcho:
     """S = M0·sin θ·(1 − E)/(1 − E·cos θ), with E = exp(−TR·(1/T1 + relaxivity·C)).
 
     `relaxivity` is in 1/(mM·s). T1 is the tissue's before contrast, and M0 holds the proton
-    density, the T2* decay and the receiver's gain. All arguments broadcast.
+    density, the T2* decay and the receiver's gain. `b1` scales the flip angle θ. All arguments
+    broadcast.
     """
 
     repetition_time: float = 4.6e-3
     flip_angle: float = 10.0
     relaxivity: float = 4.5
 
-    def signal(self, concentration: Tensor, t1: Tensor | float, m0: Tensor | float = 1.0) -> Tensor:
+    def signal(self, concentration: Tensor, t1: Map, m0: Map = 1.0, b1: Map = 1.0) -> Tensor:
         """Return the magnitude of the steady state."""
         rate = 1 / t1 + self.relaxivity * concentration
-        return m0 * _steady_state(self.repetition_time * rate, math.radians(self.flip_angle))
+        return m0 * _steady_state(self.repetition_time * rate, b1 * math.radians(self.flip_angle))
 
-    def m0(self, baseline: Tensor, t1: Tensor | float) -> Tensor:
+    def m0(self, baseline: Tensor, t1: Map, b1: Map = 1.0) -> Tensor:
         """Return the M0 that explains the signal before contrast."""
-        return baseline / self.signal(torch.zeros_like(baseline), t1)
+        return baseline / self.signal(torch.zeros_like(baseline), t1, b1=b1)
 
-    def concentration(self, signal: Tensor, t1: Tensor | float, m0: Tensor | float) -> Tensor:
+    def concentration(self, signal: Tensor, t1: Map, m0: Map, b1: Map = 1.0) -> Tensor:
         """Invert `signal` (Le 2017, eq. 2.43 and 2.44). It is NaN where no T1 is short enough."""
-        angle = math.radians(self.flip_angle)
-        share = signal / (m0 * math.sin(angle))
-        rate = (torch.log1p(-share * math.cos(angle)) - torch.log1p(-share)) / self.repetition_time
+        angle = torch.as_tensor(b1 * math.radians(self.flip_angle), dtype=signal.dtype)
+        share = signal / (m0 * angle.sin())
+        rate = (torch.log1p(-share * angle.cos()) - torch.log1p(-share)) / self.repetition_time
         return torch.where(share < 1, (rate - 1 / t1) / self.relaxivity, torch.nan)
 
 
 def variable_flip_angle(
-    signal: Tensor, flip_angles: Tensor, repetition_time: float
+    signal: Tensor, flip_angles: Tensor, repetition_time: float, b1: Map = 1.0
 ) -> tuple[Tensor, Tensor]:
     """Return T1 and M0 from signals whose last axis runs over `flip_angles`.
 
@@ -53,6 +56,8 @@ def variable_flip_angle(
             f"T1 needs a signal for each of two or more different flip angles, but there are "
             f"{signal.shape[-1]} signals for the angles {flip_angles.tolist()}."
         )
+
+    angles = angles * torch.as_tensor(b1).to(signal)[..., None]
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(-1, keepdim=True)

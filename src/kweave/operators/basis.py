@@ -8,7 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from kweave.operators.base import Operator, SelfAdjoint, trailing
+from kweave.operators.base import Operator, SelfAdjoint, Shape, trailing
+from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.fourier.frames import FramedNUFFT
 from kweave.operators.fourier.nufft import NUFFT
 from kweave.operators.linalg import as_complex
@@ -37,8 +38,25 @@ def b_splines(frames: int, spacing: float, order: int, offset: float = 0.0) -> T
     return values.new_zeros(frames, count).scatter_add_(1, owners, values)
 
 
+def principal_curves(curves: Tensor, rank: int | None, tolerance: float) -> Tensor:
+    """Return the real, orthonormal (frame, function) matrix that best spans (curve, frame).
+
+    Without a `rank`, it has the fewest functions that leave `tolerance` of the curves' norm.
+
+    Examples
+    --------
+    >>> principal_curves(torch.tensor([[1.0, 2, 3], [2, 4, 6], [1, 1, 1]]), None, 1e-6).shape
+    torch.Size([3, 2])
+    """
+    rows = torch.cat([curves.real, curves.imag]) if curves.is_complex() else curves
+    energies, functions = torch.linalg.eigh(rows.double().T @ rows.double())
+    rank = rank or int((energies.cumsum(0) > tolerance**2 * energies.sum()).sum()) or 1
+    functions = functions.flip(1)[:, :rank]
+    return functions * torch.where(functions.sum(0) < 0, -1, 1)
+
+
 class Basis(Operator):
-    """Multiplies by a real (frame, function) `matrix` along the axis that precedes `shape`."""
+    """Multiplies by a (frame, function) `matrix` along the axis that precedes `shape`."""
 
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
         super().__init__((matrix.shape[1], *shape), (len(matrix), *shape))
@@ -48,11 +66,11 @@ class Basis(Operator):
         return self._mix(self.matrix, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._mix(self.matrix.T, y)
+        return self._mix(self.matrix.mH, y)
 
     @cached_property
     def gram(self) -> Operator:
-        return Basis(self.matrix.T @ self.matrix, self.in_shape[1:])
+        return Basis(self.matrix.mH @ self.matrix, self.in_shape[1:])
 
     @property
     def norm_bound(self) -> float:
@@ -63,6 +81,9 @@ class Basis(Operator):
         return self._mix(torch.linalg.pinv(self.matrix), series)
 
     def _mix(self, matrix: Tensor, x: Tensor) -> Tensor:
+        if matrix.is_complex():
+            x, shape = as_complex(x), self.in_shape[1:]
+            return (matrix.to(x) @ x.flatten(-len(shape))).unflatten(-1, shape)
         pairs = torch.view_as_real(as_complex(x).resolve_conj())
         mixed = matrix.to(pairs) @ pairs.flatten(-len(self.in_shape))
         return torch.view_as_complex(mixed.unflatten(-1, (*self.in_shape[1:], 2)))
@@ -71,31 +92,33 @@ class Basis(Operator):
 class BandedConvolution(SelfAdjoint):
     """A convolution that also mixes neighbouring frames.
 
-    `bands` is real, (band, frame, *spectrum). At each frequency, ``bands[d, j]`` couples the frames
-    j and j + d. A spectrum has frequency zero first, and pads the image if it is longer.
+    `bands` is real, (band, *states, frame, *spectrum). At each frequency, band d couples the frames
+    j and j + d. A spectrum is as for `Convolution`.
     """
 
     def __init__(self, shape: Sequence[int], bands: Tensor) -> None:
-        super().__init__((bands.shape[1], *shape))
-        self.bands = bands
+        super().__init__((*bands.shape[1 : -len(shape)], *shape))
+        self.bands, self.shape = bands, tuple(shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        axes, inside = range(1 - len(self.in_shape), 0), trailing(*map(slice, self.in_shape))
-        stack = as_complex(x).reshape(-1, *self.in_shape)
+        axes = [axis for axis in range(-len(self.shape), 0) if self.bands.shape[axis] > 1] or [-1]
+        padded = [max(self.bands.shape[axis], self.shape[axis]) for axis in axes]
+        stack, inside = as_complex(x).reshape(-1, *self.in_shape), trailing(*map(slice, self.shape))
         result = torch.empty_like(stack)
         for k, series in enumerate(stack):  # a coil at a time, which stays in cache
-            spectra = torch.fft.fftn(series, self.bands.shape[2:], tuple(axes))
-            result[k] = torch.fft.ifftn(self.couple(spectra), dim=tuple(axes))[inside]
+            spectra = torch.fft.fftn(series, padded, axes)
+            result[k] = torch.fft.ifftn(self.couple(spectra), dim=axes)[inside]
         return result.reshape(x.shape)
 
     def couple(self, spectra: Tensor) -> Tensor:
-        """Multiply (frame, *spectrum) by the banded matrix of each frequency."""
-        pairs = torch.view_as_real(spectra)
+        """Multiply (*states, frame, *spectrum) by the banded matrix of each frequency."""
+        pairs, axis = torch.view_as_real(spectra), -len(self.shape) - 2
         diagonal, *others = self._pairs.to(pairs.dtype)
         result = diagonal * pairs
+        sums, values = result.movedim(axis, 0), pairs.movedim(axis, 0)
         for d, band in enumerate(others, 1):
-            result[:-d].addcmul_(band[:-d], pairs[d:])
-            result[d:].addcmul_(band[:-d], pairs[:-d])
+            sums[:-d].addcmul_(band.movedim(axis, 0)[:-d], values[d:])
+            sums[d:].addcmul_(band.movedim(axis, 0)[:-d], values[:-d])
         return torch.view_as_complex(result)
 
     @cached_property
@@ -105,10 +128,15 @@ class BandedConvolution(SelfAdjoint):
 
 
 class BasisSampling(Operator):
-    """Samples the series that coefficients stand for, without forming its frames."""
+    """Samples the series that the coefficients of a real `matrix` stand for.
 
-    def __init__(self, matrix: Tensor, shape: Sequence[int], samples: Sequence[int]) -> None:
-        super().__init__((matrix.shape[1], *shape), samples)
+    Its Gram form never forms the frames.
+    """
+
+    def __init__(
+        self, matrix: Tensor, shape: Sequence[int], samples: Sequence[int], states: Shape = ()
+    ) -> None:
+        super().__init__((*states, matrix.shape[1], *shape), samples)
         self.matrix, self.shape = matrix, tuple(shape)
 
     @abstractmethod
@@ -117,14 +145,37 @@ class BasisSampling(Operator):
 
     @cached_property
     def gram(self) -> BandedConvolution:
-        spectra, count = self.spectra(), self.matrix.shape[1]
+        axis, count = -len(self.shape) - 1, self.matrix.shape[1]
+        spectra = self.spectra().movedim(axis, 0)
         matrix = self.matrix.to(spectra)
-        bands = spectra.new_zeros(int((matrix != 0).sum(1).max()), count, *spectra.shape[1:])
+        width = int((matrix.abs().T @ matrix.abs()).nonzero().diff().max()) + 1
+        bands = spectra.new_zeros(width, count, *spectra.shape[1:])
         for d, band in enumerate(bands):
             band[: count - d] = torch.tensordot(
                 (matrix[:, : count - d] * matrix[:, d:]).T, spectra, 1
             )
-        return BandedConvolution(self.shape, bands)
+        return BandedConvolution(self.shape, bands.movedim(1, axis).contiguous())
+
+
+class BasisFrames(BasisSampling):
+    """For any `sampling` of (*states, frame, *shape) whose Gram form is a `Convolution`."""
+
+    def __init__(self, matrix: Tensor, sampling: Operator, shape: Sequence[int]) -> None:
+        super().__init__(matrix, shape, sampling.out_shape, sampling.in_shape[: -len(shape) - 1])
+        self.sampling, self._basis = sampling, Basis(matrix, shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        samples = [self.sampling(self._basis(each)) for each in x.reshape(-1, *self.in_shape)]
+        return torch.stack(samples).reshape(*x.shape[: -len(self.in_shape)], *self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        series = map(self.sampling.adjoint, y.reshape(-1, *self.out_shape))
+        images = torch.stack([self._basis.adjoint(each) for each in series])
+        return images.reshape(*y.shape[: -len(self.out_shape)], *self.in_shape)
+
+    def spectra(self) -> Tensor:
+        assert isinstance(self.sampling.gram, Convolution)
+        return self.sampling.gram.spectrum
 
 
 class BasisFFT(BasisSampling):
@@ -142,7 +193,8 @@ class BasisFFT(BasisSampling):
         for index, n in zip(place, self.shape, strict=True):
             cell = cell * n + (index - n // 2) % n
             turns += ((index - n // 2) * (n // 2) % n).to(turns) / n
-        values, functions = matrix.topk(int((matrix != 0).sum(1).max()))
+        functions = matrix.abs().topk(int((matrix != 0).sum(1).max())).indices
+        values = matrix.gather(1, functions)
         self._cells = functions[frame].T * math.prod(self.shape) + cell
         self._weights = values[frame].T * mask[frame, *place] * torch.exp(2j * math.pi * turns)
 

@@ -60,7 +60,7 @@ def abdomen(
         ]
         return _SEQUENCE.signal(torch.stack(concentrations), _T1[:, None], m0=8.0)
 
-    exam = Exam(arrival=arrival, sequence=_SEQUENCE, t1=_T1, aif=aif, portal=portal, truth=_LIVER)
+    exam = Exam(None, arrival, _SEQUENCE, _T1, None, aif, portal, _HEMATOCRIT, truth=_LIVER)
     layers = partial(_draw, fov=fov, amplitude=1000 * amplitude, seed=seed)
     regions = {"liver": LIVER, "portal vein": PORTAL, "aorta": AORTA}
     if not texture:

@@ -16,6 +16,7 @@ from kweave.kinetics import Exam
 from kweave.operators.fourier.fft import fft, ifft, resize
 from kweave.operators.grid import Grid
 from kweave.pipeline.acquisition import SliceIndex
+from kweave.pipeline.window import Window
 from kweave.runs.result import csv_table
 
 # How the metrics of slices combine, by the end of their names. The others are averaged.
@@ -102,9 +103,12 @@ class Estimate(Findings):
         assert image is not None
         geometry = self.geometry.cropped(crop.kept, self.grid.spatial) if crop else self.geometry
         grid = Grid(tuple(image.shape), self.grid.axes)
-        return replace(
-            self, image=image, reference=reference, grid=grid, geometry=geometry, unknown=None
-        )
+        arrays = dict(self.arrays)
+        for name in self.info.get("maps", ()):
+            values = torch.from_numpy(arrays[name])
+            arrays[name] = Window(crop, self.grid.spatial).to_image(values).numpy()
+        changed: dict[str, Any] = {"grid": grid, "geometry": geometry, "arrays": arrays}
+        return replace(self, image=image, reference=reference, unknown=None, **changed)
 
     @staticmethod
     def stack(slices: Sequence["Estimate"]) -> "Estimate":

@@ -8,9 +8,11 @@ from functools import reduce
 from torch import Tensor
 
 from kweave.operators.base import Identity, Operator
+from kweave.operators.basis import Basis
 from kweave.operators.coils import Coils, CoilSets
 from kweave.operators.grid import Grid
 from kweave.pipeline.acquisition import Acquisition
+from kweave.regularizers.term import Regularizer
 from kweave.sampling.sharing import Sharing
 from kweave.solvers.problem import Problem
 
@@ -30,6 +32,10 @@ class Model:
         The steps from the unknown to the image, innermost last.
     guess
         Makes a first value of the unknown from the data, if gridding will not do.
+    subspace
+        The time basis, if its functions do not follow each other in time as splines do.
+    priors
+        Regularizers that a stage brings, with the strength in their weight.
     """
 
     y: Tensor
@@ -43,6 +49,8 @@ class Model:
     support: Operator | None = None
     synthesis: tuple[Operator, ...] = ()
     guess: Callable[[Tensor], Tensor] | None = None
+    subspace: Basis | None = None
+    priors: tuple[Regularizer, ...] = ()
 
     @classmethod
     def of(cls, acquisition: Acquisition, fourier: Operator) -> "Model":
@@ -73,6 +81,14 @@ class Model:
             energy = sets.energy.clamp_min(1e-3 * sets.energy.max())
             return Sharing(self.fourier, after=lambda channels: sets.adjoint(channels) / energy)
         return Sharing(self.fourier, None if self.coils is None else self.coils.maps)
+
+    @property
+    def time_basis(self) -> Basis | None:
+        return next((step for step in self.synthesis if isinstance(step, Basis)), None)
+
+    def first_image(self) -> Tensor:
+        """Return a cheap estimate of the unknown."""
+        return Problem(self.operator, self.y, guess=self.guess or self.sharing).first_image
 
     def series(self, x: Tensor) -> Tensor:
         """Return what the coils see of the unknown: every frame, for each set of maps."""

@@ -314,5 +314,8 @@ def _describe(
                 findings.save(**{name: value})
             else:
                 findings.metrics[name] = value
+        if maps := regularizer.maps():
+            findings.save(**maps)
+            findings.info["maps"] = list(maps)
         for key, choice in regularizer.chosen().items():
             findings.chosen[f"regularizer.{regularizer.name}.{key}"] = [choice]

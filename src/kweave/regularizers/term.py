@@ -53,6 +53,10 @@ class Regularizer(ABC):
         """Return arrays and numbers about a solution that a run should save."""
         return {}
 
+    def maps(self) -> dict[str, Tensor]:
+        """Return parameter maps of the solution, which a run shows and exports as such."""
+        return {}
+
     def chosen(self) -> dict[str, float]:
         """Return the settings that were taken from the data during the solve."""
         return {}

@@ -20,7 +20,8 @@ def reconstruct(job: Job) -> None:
 def reconstruct_all(job: Job, source: Iterable[tuple[Acquisition, Truth | None]]) -> None:
     """Reconstruct each slice, score and fit their stack, and put it into the job's result."""
     kinetics = job.build("kinetics")
-    slices = _slices(job, configured(job, *[kinetics.check] if kinetics else []), source)
+    checks, signal = ([kinetics.check], kinetics.stage) if kinetics else ([], None)
+    slices = _slices(job, configured(job, *checks, signal=signal), source)
     estimate, ndim, count = Estimate.stack(slices), slices[0].grid.ndim, slices[0].place.count
     if estimate.interrupted:
         job.interrupted = True

@@ -2,16 +2,14 @@
 
 from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
 import torch
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, TypeAdapter, ValidationError
 from torch import Tensor
 
-from kweave.errors import InputError, dimensions
-from kweave.io.arrays.axes import in_order
-from kweave.io.arrays.formats import choose_array, list_arrays, listing, matrices
+from kweave.components.kinetics.arrays import NamedArray
+from kweave.errors import InputError
 from kweave.io.curves import read_curves
 from kweave.kinetics import (
     Exam,
@@ -22,12 +20,20 @@ from kweave.kinetics import (
     variable_flip_angle,
 )
 from kweave.kinetics.exam import Values
+from kweave.kinetics.signal import Map
 from kweave.operators.base import Shape
+from kweave.operators.signal import Label
 from kweave.pipeline import Findings, Job
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 FlipAngle = Annotated[float, Field(gt=0, le=90)]
+RepetitionTime = Annotated[float, Field(gt=0, lt=1)]
 
+_SEQUENCE = {
+    "repetition_time": RepetitionTime,
+    "flip_angle": FlipAngle,
+    "relaxivity": PositiveFloat,
+}
 _FORMULAS = ("population", "parker")
 _TABLES = (".csv", ".tsv", ".txt")
 HEMATOCRIT = 0.45
@@ -66,17 +72,22 @@ class Description:
     aif: str | None
     portal: str | None = None
     hematocrit: Fraction | None
-    repetition_time: Annotated[float, Field(gt=0, lt=1)] | None
-    flip_angle: FlipAngle | None
-    relaxivity: PositiveFloat | None
+    repetition_time: RepetitionTime | str | None
+    flip_angle: FlipAngle | str | None
+    relaxivity: PositiveFloat | str | None
     t1: float | str | None
-    t1_angles: tuple[FlipAngle, ...] | None
+    t1_angles: tuple[FlipAngle, ...] | str | None
     blood_t1: Annotated[float, Field(gt=0, le=10)]
     m0: str | None
     regions: str | None
+    times: tuple[float, ...] | str | None = None
+    b1: str | None = None
+    segmentation: str | None = None
 
     def __post_init__(self) -> None:
         self.findings = Findings()
+        if self.times is not None and self.frame_time is not None:
+            raise InputError("set either kinetics.times or kinetics.frame_time.")
 
     def exam(self, known: Exam | None, frames: int, shape: Shape | None) -> Exam:
         """Complete and check the exam of `frames` images, before any work.
@@ -85,8 +96,7 @@ class Description:
         """
         exam = known or Exam(hematocrit=HEMATOCRIT)
         if shape and exam.sequence is not None and exam.aif is not None:  # a simulation's
-            parts = {"aif": "input function", "t1": "T1", "m0": "M0"}
-            for key, part in parts.items():
+            for key, part in {"aif": "input function", "t1": "T1", "m0": "M0"}.items():
                 if getattr(self, key) is None and getattr(exam, key) is not None:
                     self.findings.used(part)
         elif shape and known is not None:
@@ -94,28 +104,68 @@ class Description:
         time, arrival = exam.time, self.arrival or exam.arrival
         if self.frame_time is not None and shape != ():
             time = self.frame_time * (torch.arange(frames, dtype=torch.float64) + 0.5)
+        elif self.times is not None and shape != ():
+            time = self._times(frames)
         if time is None:
-            raise InputError("a fit needs the seconds between frames: set kinetics.frame_time.")
+            raise InputError(
+                "a fit needs the seconds between frames: set kinetics.frame_time or kinetics.times."
+            )
         hematocrit = exam.hematocrit if self.hematocrit is None else self.hematocrit
         exam = replace(exam, time=time.cpu().double(), arrival=arrival, hematocrit=hematocrit)
         exam = replace(exam, values=self.values or exam.values, blood_t1=self.blood_t1)
         exam = self._with_signal_model(exam, shape)
-        if exam.values != "concentration" and exam.m0 is None:
-            self._check_arrival(exam, "the frames before it give the baseline")
         aif, portal = (self._input(exam, name, shape) for name in ("aif", "portal"))
+        if exam.values != "concentration" and exam.m0 is None:
+            if exam.arrival is None and isinstance(aif, Input) and shape != ():
+                exam = replace(exam, arrival=self._onset(aif))
+            self._check_arrival(exam, "the frames before it give the baseline")
         if aif is None:
             raise InputError(
                 "a fit needs an arterial input: set kinetics.aif to population, parker, a CSV file "
                 "with the columns time and aif, or the file of an artery's mask."
             )
         exam = replace(exam, aif=aif, portal=portal)
+        if self.segmentation is not None:
+            exam = replace(exam, labels=self._labels(exam, self.segmentation, shape))
         if self.regions is not None:
             exam = replace(exam, regions=self._regions(self.regions, shape), truth={})
         return exam
 
+    def _times(self, frames: int) -> Tensor:
+        times = self._array("times").numbers() if isinstance(self.times, str) else self.times
+        time = torch.tensor(times, dtype=torch.float64)
+        if len(time) != frames or (time.diff() <= 0).any():
+            raise InputError(
+                f"kinetics.times needs a rising time for each of the {frames} frames, but has "
+                f"{len(time)} from {time.min():g} to {time.max():g}."
+            )
+        if not 20 <= time[-1] - time[0] <= 2e4:
+            self.job.warn(f"the series lasts {time[-1] - time[0]:g} s: is kinetics.times in s?")
+        return time
+
+    def _onset(self, aif: Input) -> float | None:
+        """Return the last moment before the input has reached a twentieth of its peak."""
+        if not (first := int((aif.values > aif.values.max() / 20).int().argmax())):
+            return None
+        arrival = float(aif.time[first - 1])
+        self.job.note(f"taken from the input function: kinetics.arrival={arrival:g}.")
+        return arrival
+
+    def _numbers(self, key: str, kind: Any, count: int | None = None) -> list[float]:
+        """Read the value of a key that names an array, within the range that the key allows."""
+        array = self._array(key)
+        numbers = array.numbers(count)
+        try:
+            return [TypeAdapter(kind).validate_python(number) for number in numbers]
+        except ValidationError as error:
+            raise InputError(
+                f"{array.words} holds {error.errors()[0]['input']:g}, which is out of range. Times "
+                "are in seconds, and angles in degrees."
+            ) from None
+
     def _note_what_the_file_gives(self, exam: Exam) -> None:
         found = []
-        if exam.time is not None and self.frame_time is None:
+        if exam.time is not None and self.frame_time is self.times is None:
             found.append(f"frames about {float(exam.time.diff().median()):.4g} s apart")
         if exam.sequence is not None and (self.values or exam.values) == "signal":
             found += [
@@ -129,7 +179,9 @@ class Description:
     def _with_signal_model(self, exam: Exam, shape: Shape | None) -> Exam:
         if exam.values != "signal":
             return replace(exam, sequence=None, m0=None)
-        own = {key: getattr(self, key) for key in ("repetition_time", "flip_angle", "relaxivity")}
+        own = {key: getattr(self, key) for key in _SEQUENCE}
+        named = (key for key, value in own.items() if isinstance(value, str))
+        own |= {key: self._numbers(key, _SEQUENCE[key], 1)[0] for key in named}
         stated = (
             {"relaxivity": SpoiledGradientEcho.relaxivity}
             if exam.sequence is None
@@ -145,21 +197,33 @@ class Description:
                 "fit the relative change of the signal."
             )
         sequence, m0 = SpoiledGradientEcho(**stated), exam.m0
-        t1 = self._t1(sequence, shape) if self.t1 is not None else exam.t1
+        b1 = exam.b1 if self.b1 is None else self._b1(shape)
+        t1 = self._t1(sequence, b1, shape) if self.t1 is not None else exam.t1
         if self.m0 is not None:
-            m0 = None if self.m0 == "baseline" else self._map(self.m0, "m0", shape)
-        return replace(exam, sequence=sequence, t1=t1, m0=m0)
+            m0 = None if self.m0 == "baseline" else self._array("m0").image(shape)
+        return replace(exam, sequence=sequence, t1=t1, m0=m0, b1=b1)
 
-    def _t1(self, sequence: SpoiledGradientEcho, shape: Shape | None) -> Tensor | float:
+    def _b1(self, shape: Shape | None) -> Tensor:
+        b1 = self._array("b1").image(shape)
+        if not 0.3 < (typical := float(b1[b1 > 0].median())) < 2:
+            raise InputError(
+                f"kinetics.b1 gives about {typical:.4g}, but it is the true flip angle over the "
+                "stated one, near 1: not in percent, and not in degrees."
+            )
+        return b1.where((b1 > 0) & (b1 < 3), torch.nan)
+
+    def _t1(self, sequence: SpoiledGradientEcho, b1: Map, shape: Shape | None) -> Map:
         assert self.t1 is not None
         if not isinstance(self.t1, str) or self.t1_angles is None:
-            t1 = self._map(self.t1, "t1", shape) if isinstance(self.t1, str) else self.t1
+            t1 = self._array("t1").image(shape) if isinstance(self.t1, str) else self.t1
             typical = float(t1[t1 > 0].median()) if isinstance(t1, Tensor) else t1
             if not 0 < typical <= _LONGEST_T1:
                 raise InputError(f"kinetics.t1 gives about {typical:.4g}, but T1 is in seconds.")
             return self._plausible(t1) if isinstance(t1, Tensor) else t1
-        scans = self._map(self.t1, "t1", shape, len(self.t1_angles)).movedim(0, -1)
-        t1, _ = variable_flip_angle(scans, torch.tensor(self.t1_angles), sequence.repetition_time)
+        angles = self.t1_angles
+        angles = tuple(self._numbers("t1_angles", FlipAngle)) if isinstance(angles, str) else angles
+        scans = self._array("t1").image(shape, len(angles)).movedim(0, -1)
+        t1, _ = variable_flip_angle(scans, torch.tensor(angles), sequence.repetition_time, b1)
         self.findings.save(t1=(t1 := self._plausible(t1)).float())
         return t1
 
@@ -176,13 +240,17 @@ class Description:
         if choice is None:
             known: Input | Tensor | None = getattr(exam, name)
             return known
+        assert exam.time is not None
         if choice in _FORMULAS:
             self._check_arrival(exam, f"kinetics.{name}={choice} starts there")
         elif not choice.lower().endswith(_TABLES):
-            if not (vessel := self._map(choice, name, shape) != 0).any():
+            if (vessel := self._region(exam, choice)) is None:
+                if not (array := self._array(name)).is_image:
+                    return Input(exam.time, torch.tensor(array.numbers(len(exam.time))))
+                vessel = array.image(shape) != 0
+            if not vessel.any():
                 raise InputError(f"the mask in kinetics.{name}={choice} is empty.")
             return vessel
-        assert exam.time is not None
         end, arrival = float(exam.time[-1]), exam.arrival or 0.0
         return input_function(self.job, f"kinetics.{name}", choice, end, arrival, exam.hematocrit)
 
@@ -197,7 +265,7 @@ class Description:
             )
 
     def _regions(self, name: str, shape: Shape | None) -> dict[str, Tensor]:
-        labels = self._map(name, "regions", shape)
+        labels = self._array("regions").image(shape)
         numbers = labels[labels != 0].unique().tolist()
         if not 0 < len(numbers) <= _MOST_REGIONS:
             raise InputError(
@@ -206,26 +274,25 @@ class Description:
             )
         return {f"region {number:g}": labels == number for number in numbers}
 
-    def _map(self, name: str, key: str, shape: Shape | None, count: int | None = None) -> Tensor:
-        """Read an image, or `count` of them, in the axes that its file names or else the data's."""
-        file = self.job.input(name, f"kinetics.{key}")
-        if shape is None:
-            return torch.ones(count or 1, 1).double()
-        if not shape:
-            raise InputError(f"kinetics.{key}={name} is an image, but curves have no pixels.")
-        arrays = list_arrays(file)
-        if len(matrices(arrays)) > 1:
-            raise InputError(f"kinetics.{key} takes one array, but {name} holds {listing(arrays)}.")
-        stored = arrays[chosen := choose_array(file, arrays, None, "kinetics")]
-        array = np.abs(stored.load(file, chosen) + 0.0)
-        ours = "t" * (count is not None) + "zyx"[-len(shape) :]
-        theirs = (stored.axes or self.job.config["data"].get("axes") or "").replace("l", "z")
-        theirs = "".join(axis for axis in theirs if axis in ours)
-        axes = theirs if sorted(theirs) == sorted(ours) else ours
-        lengths = dict(zip(ours, shape if count is None else (count, *shape), strict=True))
-        if array.squeeze().shape != (expected := tuple(lengths[axis] for axis in axes)):
+    def _labels(self, exam: Exam, name: str, shape: Shape | None) -> Tensor:
+        labels = self._region(exam, name)
+        labels = self._array("segmentation").image(shape) if labels is None else labels.double()
+        if not set(labels.unique().tolist()) <= set(Label) or not (labels == Label.MODELLED).any():
             raise InputError(
-                f"kinetics.{key}={name} is {dimensions(array.shape)}, but must be "
-                f"{dimensions(expected)}: the axes of the data, in the same order."
+                f"kinetics.segmentation={name} must be 1 where tissue follows the model, 2 in "
+                "other tissue and 0 in air, or else a mask of the first."
             )
-        return torch.from_numpy(in_order(array.squeeze(), axes)[0]).double()
+        if not (labels == Label.FREE).any():  # a mask says nothing of the rest
+            labels = labels.where(labels == Label.MODELLED, Label.FREE)
+        return labels.to(torch.uint8)
+
+    def _region(self, exam: Exam, name: str) -> Tensor | None:
+        """Return the mask of a simulation's region, by its name or the first word of it."""
+        for label, mask in exam.regions.items():
+            if name in (label, label.split()[0]):
+                self.findings.used(f"mask of the {label}")
+                return mask.cpu()
+        return None
+
+    def _array(self, key: str) -> NamedArray:
+        return NamedArray(self.job, key, getattr(self, key))

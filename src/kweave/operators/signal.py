@@ -1,0 +1,227 @@
+"""Signal models, and the nonlinear stage that turns their parameter maps into a series."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from kweave.operators.base import Operator
+from kweave.operators.linalg import squared_magnitude
+
+# Derivatives by differences step by this share of a parameter's typical size.
+_STEP = 1e-4
+# A model sees this many voxels at a time, which bounds the memory of its curves.
+_VOXELS = 2**13
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A real unknown of a signal model: its `typical` size, which is also its start, and bounds."""
+
+    typical: float
+    low: float = 0.0
+    high: float = math.inf
+    unit: str = ""
+
+
+class SignalModel(ABC):
+    """How a voxel's signal changes from frame to frame, relative to its complex baseline.
+
+    Attributes
+    ----------
+    parameters
+        The unknowns, by name.
+    known
+        Maps that the model takes by name as well, such as T1.
+    """
+
+    parameters: Mapping[str, Parameter]
+    known: Mapping[str, Tensor] = {}
+
+    @abstractmethod
+    def __call__(self, **values: Tensor) -> Tensor:
+        """Map values of shape (voxel, 1) to the signal, (voxel, frame). It may be complex."""
+
+    def linearize(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the signal, and its (voxel, parameter, frame) derivatives, by differences."""
+        signal, slopes = self(**values), []
+        for name, parameter in self.parameters.items():
+            step = _STEP * parameter.typical
+            slopes.append((self(**{**values, name: values[name] + step}) - signal) / step)
+        return signal, torch.stack(slopes, -2)
+
+    def maps(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Return the maps that a run saves, given those of the parameters."""
+        return dict(values)
+
+
+class Label(IntEnum):
+    """What a voxel's series is: zero, the model's, or any in the time basis (Le 2017, 7.5.2)."""
+
+    EMPTY = 0
+    MODELLED = 1
+    FREE = 2
+
+
+class Jacobian(Operator):
+    """Maps the real unknowns of each voxel to its complex coefficients.
+
+    It is linear over the reals, so its adjoint keeps the real part.
+
+    Parameters
+    ----------
+    columns
+        (unknown, *states, coefficient, *space), for the first unknowns.
+    free
+        If given, the others are real and imaginary parts of coefficients, scaled by this.
+    """
+
+    def __init__(self, columns: Tensor, free: Tensor | None, axis: int) -> None:
+        self.columns, self.free, self._axis = columns, free, axis
+        shape = list(columns.shape[1:])
+        shape[axis] = len(columns) + 2 * shape[axis] * (free is not None)
+        super().__init__(shape, columns.shape[1:])
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.columns.new_zeros(self.out_shape)
+        for column, values in zip(self.columns, x.split(1, self._axis), strict=False):
+            z.addcmul_(column, values.to(z.dtype))
+        if self.free is not None:
+            rest = x.tensor_split([len(self.columns)], self._axis)[1]
+            z += self.free * torch.complex(*rest.chunk(2, self._axis))
+        return z
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        conjugate = y.conj().resolve_conj()
+        parts = [(column * conjugate).sum(self._axis, True).real for column in self.columns]
+        free = [] if self.free is None else [self.free * y.real, self.free * y.imag]
+        return torch.cat(parts + free, self._axis)
+
+    def blocks(self) -> Tensor:
+        """Return each voxel's Re J′J of the `columns`, as (*states, *space, unknown, unknown)."""
+        rows = torch.view_as_real(self.columns.movedim((0, self._axis), (-2, -1))).flatten(-2)
+        return rows @ rows.mT
+
+
+class SignalStage:
+    """z = P·(baseline·signal(maps)) + free, where P takes frames to the coefficients of a basis.
+
+    The unknown is real, (*states, unknown, *space), with the named `blocks` along its `axis` of
+    unknowns. Complex blocks hold their real parts first, and maps are in their typical sizes.
+
+    Parameters
+    ----------
+    projection
+        P, as (coefficient, frame).
+    labels
+        A `Label` for each voxel of (*states, *space).
+    baseline
+        A value at which the baseline is held, if it is known.
+    """
+
+    def __init__(
+        self,
+        model: SignalModel,
+        projection: Tensor,
+        labels: Tensor,
+        ndim: int,
+        baseline: float | None = None,
+    ) -> None:
+        self.model, self.projection, self.ndim, self.axis = model, projection, ndim, -ndim - 1
+        self.modelled, self.free = labels == Label.MODELLED, labels == Label.FREE
+        count, free = 2 + len(model.parameters), 2 * len(projection) * bool(self.free.any())
+        self.blocks = {"baseline": slice(0, 2), "maps": slice(2, count)}
+        self.blocks |= {"free": slice(count, count + free)} if free else {}
+        #: The unit of the baseline, which `start` sets to a bright one.
+        self.scale, self._held = baseline or 1.0, baseline is not None
+        unbounded = (1, -math.inf, math.inf)
+        table: list[tuple[float, float, float]]
+        table = [(1, 1, 1), (1, 0, 0)] if self._held else [unbounded] * 2
+        table += [(p.typical, p.low, p.high) for p in model.parameters.values()]
+        bounds = torch.tensor(table + [unbounded] * free).to(projection.real)
+        self._sizes, low, high = bounds.T.reshape(3, -1, *[1] * ndim)
+        self.low, self.high = low / self._sizes, high / self._sizes
+
+    @property
+    def size(self) -> float:
+        """The norm of the coefficients of a bright, still voxel: the unit of the free block."""
+        return self.scale * float(self.projection.sum(1).norm())
+
+    def block(self, x: Tensor, name: str) -> Tensor:
+        """Return the maps, or another block as complex values."""
+        part = x.movedim(self.axis, 0)[self.blocks[name]].movedim(0, self.axis)
+        return part if name == "maps" else torch.complex(*part.chunk(2, self.axis))
+
+    def add(self, x: Tensor, name: str, values: Tensor) -> None:
+        """Add to a block of x what `block` would take from it."""
+        parts = values.real if name == "maps" else torch.cat([values.real, values.imag], self.axis)
+        x.movedim(self.axis, 0)[self.blocks[name]] += parts.movedim(self.axis, 0)
+
+    def values(self, x: Tensor) -> dict[str, Tensor]:
+        """Return the map of each parameter in its own unit."""
+        maps = self.block(x * self._sizes, "maps").unbind(self.axis)
+        return dict(zip(self.model.parameters, maps, strict=True))
+
+    def start(self, z: Tensor) -> Tensor:
+        """Return typical maps, and the baseline that brings them nearest to the coefficients z."""
+        shape = list(z.shape)
+        shape[self.axis] = len(self.low)
+        x = z.real.new_zeros(shape)
+        self.add(x, "maps", torch.ones_like(self.block(x, "maps")))
+        x = x.clamp(self.low, self.high)
+        still = self.projection.sum(1).reshape(-1, *[1] * self.ndim)
+        course = torch.where(self.modelled.unsqueeze(self.axis), self._courses(x)[0], still)
+        energy = squared_magnitude(course).sum(self.axis, True)
+        level = (course.conj() * z).sum(self.axis, True) / energy
+        if not self._held:
+            brightest = level.abs().flatten().topk(level.numel() // 100 + 1).values
+            self.scale = float(brightest[-1]) or float(brightest[0]) or 1.0
+            self.add(x, "baseline", self.modelled.unsqueeze(self.axis) * level / self.scale)
+        if "free" in self.blocks:
+            self.add(x, "free", self.free.unsqueeze(self.axis) * z / self.size)
+        return x
+
+    def __call__(self, x: Tensor) -> Tensor:
+        z = self.scale * self.block(x, "baseline") * self._courses(x)[0]
+        return z if self._free_gain is None else z + self._free_gain * self.block(x, "free")
+
+    def linearize(self, x: Tensor) -> Jacobian:
+        """Return the Jacobian at x."""
+        courses = self.scale * self._courses(x, slopes=True)
+        sizes = self._sizes[self.blocks["maps"]].reshape(-1, *[1] * x.ndim)
+        slopes = sizes * self.block(x, "baseline") * courses[1:]
+        columns = torch.cat([courses[:1].to(slopes), 1j * courses[:1], slopes])
+        return Jacobian(columns, self._free_gain, self.axis)
+
+    @property
+    def _free_gain(self) -> Tensor | None:
+        return self.size * self.free.unsqueeze(self.axis) if "free" in self.blocks else None
+
+    def _courses(self, x: Tensor, slopes: bool = False) -> Tensor:
+        """Return (order, *states, coefficient, *space): P·signal, and then its derivatives."""
+        parts = []
+        for values in self._voxels(x):
+            if slopes:
+                signal, derivatives = self.model.linearize(values)
+                curves = torch.cat([signal[:, None], derivatives], 1)
+            else:
+                curves = self.model(**values)[:, None]
+            real = not (curves.is_complex() or self.projection.is_complex())
+            kind = x.dtype if real else x.dtype.to_complex()
+            parts.append(curves.to(kind) @ self.projection.to(kind).T)
+        courses = parts[0].new_zeros(*self.modelled.shape, *parts[0].shape[1:])
+        courses[self.modelled] = torch.cat(parts)
+        return courses.movedim((-2, -1), (0, self.axis)).contiguous()
+
+    def _voxels(self, x: Tensor) -> Iterator[dict[str, Tensor]]:
+        maps = {**self.values(x), **self.model.known}
+        inside = self.modelled
+        parts = (
+            m.to(x).expand(inside.shape)[inside].double().split(_VOXELS) for m in maps.values()
+        )
+        for values in zip(*parts, strict=True):
+            yield {name: v[:, None] for name, v in zip(maps, values, strict=True)}

@@ -109,14 +109,20 @@ class Exam:
         """The masks in which inputs are to be measured."""
         return {k: m for k in ("aif", "portal") if isinstance(m := getattr(self, k), Tensor)}
 
-    def with_measured_inputs(self, courses: Tensor) -> Self:
-        """Replace the mask of each vessel by the curve of its plasma."""
+    def with_measured_inputs(self, courses: Tensor, rough: bool = False) -> Self:
+        """Replace the mask of each vessel by the curve of its plasma.
+
+        In a `rough` series, a signal that no concentration explains counts as the highest one.
+        """
         vessel = self if isinstance(self.t1, Tensor) else replace(self, t1=self.blood_t1)
 
         def measured(source: Input | Tensor | None) -> Input | None:
             if not isinstance(source, Tensor):
                 return source
-            if not (blood := vessel.mean_curve(courses, source)).isfinite().all():
+            blood = vessel.mean_curve(courses, source)
+            if rough and blood.isfinite().any():
+                blood = blood.nan_to_num(float(blood[blood.isfinite()].max()))
+            if not blood.isfinite().all():
                 raise InputError(
                     "no concentration explains a vessel's signal. Check its mask, the T1 of blood, "
                     "the flip angle and the repetition time."

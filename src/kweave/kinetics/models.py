@@ -87,15 +87,15 @@ class ToftsSignal(Tracer):
     ) -> None:
         super().__init__(exam, rates)
         assert isinstance(exam.aif, Input)
-        self.tissue = Responses(exam.aif, self.time, self.log_rates, max_delay)
-        self.plasma = Responses(exam.aif, self.time, None, max_delay)
+        self.tissue = Responses(exam.aif, self.time, self.log_rates, max_delay).single()
+        self.plasma = Responses(exam.aif, self.time, None, max_delay).single()
         parameters = {"ktrans": Parameter(0.2, 0, 20, "1/min"), "ve": Parameter(0.3, 0.01, 1)}
         parameters |= {"vp": Parameter(0.05, 0, 1)} if extended else {}
         delay = Parameter(max_delay / 2, 0, max_delay, "s")
         self.parameters = parameters | ({"delay": delay} if max_delay else {})
 
     def concentration(self, values: Mapping[str, Tensor]) -> Tensor:
-        ktrans, ve = values["ktrans"], values["ve"]
+        ktrans, ve = values["ktrans"], values["ve"].clamp_min(1e-12)
         delay = values["delay"][:, 0] if "delay" in values else None
         log_rate, inside = self._rate(ktrans / ve)
         response, by_rate, *by_delay = self.tissue(log_rate, delay).unbind(1)
@@ -123,8 +123,8 @@ class LiverSignal(Tracer):
     ) -> None:
         super().__init__(exam, rates)
         assert isinstance(exam.aif, Input) and isinstance(exam.portal, Input)
-        self.artery = Responses(exam.aif, self.time, self.log_rates, max_delay)
-        self.vein = Responses(exam.portal, self.time, self.log_rates, 2 * max_delay)
+        self.artery = Responses(exam.aif, self.time, self.log_rates, max_delay).single()
+        self.vein = Responses(exam.portal, self.time, self.log_rates, 2 * max_delay).single()
         self.ordered, delay = ordered, Parameter(2.0, 0, max_delay, "s")
         self.parameters = {
             "k1a": Parameter(0.4, 0, 50, "1/min"),

@@ -1,9 +1,11 @@
 """Tables of an input's convolution with exponentials, which make a model cheap in many voxels."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding, embedding_bag
 
 from kweave.errors import InputError
 from kweave.kinetics.inputs import Input
@@ -46,7 +48,16 @@ class Responses:
             columns, across = _stencil(self.delays, delay)
             rows = (rows[..., None] * len(self.delays) + columns[:, None]).flatten(1)
             weights = (weights[:, [0, 1, 0], :, None] * across[:, [0, 0, 1], None]).flatten(2)
-        return weights @ torch.nn.functional.embedding(rows, self.rows)
+        if self.rows.dtype == torch.float64:
+            return weights @ embedding(rows, self.rows)
+        shares = weights.float().transpose(0, 1).contiguous()
+        sums = [embedding_bag(rows, self.rows, mode="sum", per_sample_weights=w) for w in shares]
+        return torch.stack(sums, 1)
+
+    def single(self) -> Self:
+        """Go on in single precision, in which a lookup copies no rows."""
+        self.rows = self.rows.float()
+        return self
 
 
 def _stencil(knots: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

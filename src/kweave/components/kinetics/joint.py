@@ -158,7 +158,7 @@ def direct(
             acquisition, reconstruction.encoding(acquisition.pattern, acquisition.field)
         )
         for _ in range(_ROUNDS):
-            trial = posed(exam.with_measured_inputs(_courses(series, frames)))
+            trial = posed(exam.with_measured_inputs(_courses(series, frames), rough=True))
             series = trial.series(_roughly(reconstruction, acquisition, trial))
             series = _with_vessels_refitted(series, frames, list(masks.values()))
         exam = exam.with_measured_inputs(_courses(series, frames))

@@ -134,7 +134,7 @@ class Kinetics(Description, ABC):
         exam = self._on_grid(acquisition, truth)
         if exam.vessels:
             first = time_courses(model.image(model.first_image()), model.image_grid)
-            exam = exam.with_measured_inputs(first)
+            exam = exam.with_measured_inputs(first, rough=True)
         return self.tracer(exam).examples(self.job.rng("basis"))
 
     def _on_grid(self, acquisition: Acquisition, truth: Truth | None) -> Exam:

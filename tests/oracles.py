@@ -79,3 +79,9 @@ def check_gradients(loss, *tensors):
             tensor += step
         slope = float((tensor.grad.conj() * step).real.sum())
         assert math.isclose(slope, float(above - below) / 2, rel_tol=1e-4)
+
+
+def nerve_matrix(count, dt):
+    """From slew rates in T/m/s to the share of an MR750's nerve threshold (IEC 60601-2-33)."""
+    lag = np.arange(count)[:, None] - np.arange(count)
+    return np.tril(dt * 334e-6 / (23.4 / 0.333) / (334e-6 + (abs(lag) + 0.5) * dt) ** 2)

@@ -45,6 +45,7 @@ NEEDS = {
     "designer": DESIGN,
     "field=file": f"{STILL} field.path={{files}}/mask.npy",
     "gating": BREATHING,
+    "hardware": DESIGN,
     "kinetics": SERIES,
     "kinetics=dual_input": BREATHING.replace("frames=3", "frames=10"),
     "lesion=moderate": SERIES,

@@ -1,5 +1,5 @@
 # @component kweave.waveforms.hardware:Hardware
-# The gradient system, for designed and learned trajectories.
+# Gradient and slew limits without a scanner's rules, for designed and learned trajectories.
 name: generic
 gmax: 40.0       # mT/m: the largest gradient
 smax: 150.0      # T/m/s: the largest slew rate

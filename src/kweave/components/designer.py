@@ -1,7 +1,6 @@
 """The options of ``designer``. Each returns the input as it timed it, and the playable shots."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from kweave.clock import late_import
+from kweave.components.sequence import Export
 from kweave.errors import InputError
 from kweave.pipeline import Job
 from kweave.sampling.curves import traverse
@@ -33,18 +33,21 @@ class Sketch:
         (shot, readout, axis) on the gradient raster, as given or at the chosen speed.
     bound
         The edge of k-space, if the result must stay inside it.
+    export
+        The sequence that will play the result.
     """
 
     paths: list[np.ndarray]
     polygon: bool
     points: np.ndarray
     bound: np.ndarray | None
+    export: Export
 
 
 def projection(job: Job, sketch: Sketch, *, tol: Tolerance, max_iter: PositiveInt) -> Design:
     projector = _projector(job, sketch)
     projector.tol, projector.max_iter = tol, max_iter
-    shots = _each(job, "projection", projector, sketch.points)
+    shots = sketch.export.project(sketch.points, projector)
     job.result.metrics["iterations"] = projector.iterations
     return sketch.points, shots
 
@@ -62,7 +65,11 @@ def dual(job: Job, sketch: Sketch, *, tol: Tolerance, max_iter: PositiveInt) -> 
         counts.append(count)
         return x
 
-    shots = _each(job, "dual", lambda shot: projector.solve(shot, ascend), sketch.points)
+    shots = np.empty_like(sketch.points)
+    with job.progress("dual", len(shots)) as bar:
+        for index, shot in enumerate(sketch.points):
+            shots[index] = projector.solve(shot, ascend)
+            bar.update()
     load = projector.hardware.load(shots)
     job.result.metrics |= {"iterations": max(counts), "load_before_repair": load}
     if not projector.hardware.allows(shots):
@@ -70,7 +77,7 @@ def dual(job: Job, sketch: Sketch, *, tol: Tolerance, max_iter: PositiveInt) -> 
             f"after {max(counts)} iterations, the dual algorithm needs {load:.6g} times the "
             "limits. Its result is moved to the nearest curve within them."
         )
-    return sketch.points, _each(job, "repair", projector, shots)
+    return sketch.points, sketch.export.project(shots, projector)
 
 
 def reparameterization(
@@ -86,23 +93,26 @@ def reparameterization(
         corner = 0.0 if sketch.polygon else 20.0
         job.decide("designer", corner=corner)
     reparameterize = late_import("kweave.waveforms.reparameterization").reparameterize
-    shots = reparameterize(sketch.paths, projector.hardware, corner).numpy()
+    hardware = projector.hardware.without_nerves()
+
+    def timed(smax: float) -> np.ndarray:
+        return reparameterize(sketch.paths, replace(hardware, smax=smax), corner).numpy()
+
+    shots = timed(hardware.smax)
+    if (nerves := projector.hardware.nerves) and not sketch.export.spares_nerves(shots):
+        low, high = 0.999 * nerves.safe_slew, hardware.smax
+        while high > 1.01 * low:
+            middle = (low + high) / 2
+            low, high = (
+                (middle, high) if sketch.export.spares_nerves(timed(middle)) else (low, middle)
+            )
+        job.note(f"for the nerve limit, the whole path is followed at up to {low:.3g} T/m/s.")
+        shots = timed(low)
     if sketch.bound is not None:  # a spline may bulge over the edge between its vertices
-        shots = _each(job, "projection", projector, shots)
+        shots = sketch.export.project(shots, projector)
     job.result.metrics["iterations"] = 1
     return traverse(sketch.paths, 0, shots.shape[1]), shots
 
 
 def _projector(job: Job, sketch: Sketch) -> Projector:
-    return Projector(job.build("hardware"), job.build("constraints"), sketch.bound)
-
-
-def _each(
-    job: Job, title: str, work: Callable[[np.ndarray], np.ndarray], shots: np.ndarray
-) -> np.ndarray:
-    results = np.empty_like(shots)
-    with job.progress(title, len(shots)) as bar:
-        for index, shot in enumerate(shots):
-            results[index] = work(shot)
-            bar.update()
-    return results
+    return Projector(sketch.export.hardware, job.build("constraints"), sketch.bound)

@@ -12,8 +12,8 @@ from kweave.clock import clock
 from kweave.components.designer import Sketch
 from kweave.components.files import companion, names_trajectory
 from kweave.components.scanner import default_sampling, simulator
+from kweave.components.sequence import Export
 from kweave.errors import InputError, dimensions
-from kweave.io.export.pulseq import check_raster
 from kweave.io.geometry import Lengths
 from kweave.io.trajectories import read_trajectory
 from kweave.operators.base import Shape
@@ -23,11 +23,18 @@ from kweave.sampling import distances
 from kweave.sampling.curves import Curve, traverse
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge, to_radians
-from kweave.tasks.export import export_trajectory
+from kweave.tasks.export import export_trajectory, verdict
 from kweave.tasks.reconstruct import reconstruct_all
-from kweave.waveforms.hardware import Hardware, as_shots
+from kweave.waveforms.hardware import as_shots
 
-_HEADLINE = ["duration", "peak_gradient", "peak_slew", "distance", "wasserstein"]
+_HEADLINE = [
+    "duration",
+    "peak_gradient",
+    "peak_slew",
+    "peak_stimulation",
+    "distance",
+    "wasserstein",
+]
 _SPEED = 0.5
 
 
@@ -48,8 +55,6 @@ def design(
     reconstruct: bool,
     inside: bool,
 ) -> None:
-    hardware: Hardware = job.build("hardware")
-    check_raster(hardware)
     source = job.build("data")
     if not isinstance(source, Phantom):
         raise InputError(
@@ -77,9 +82,10 @@ def design(
     paths, polygon = list(points), False
     if isinstance(pattern, Curve):
         paths, polygon = [path * space.edge / math.pi for path in pattern.paths], pattern.polygon
+    export = Export(job, space.fov, space.shape, widest=max(source.fov or [0]))
     if speed is not None:
-        points = traverse(paths, speed * hardware.max_step)
-    sketch = Sketch(paths, polygon, points, space.edge if inside else None)
+        points = traverse(paths, speed * export.hardware.max_step)
+    sketch = Sketch(paths, polygon, points, space.edge if inside else None, export)
     density = job.build("density", shape=space.shape)
 
     started = clock()
@@ -87,7 +93,7 @@ def design(
     metrics = job.result.metrics
     metrics["design_seconds"] = metrics["solve_seconds"] = clock() - started
     metrics["design_iterations"] = metrics["iterations"]
-    export_trajectory(job, shots, space.fov, space.shape)
+    samples, dwell = export_trajectory(export, shots)
     job.save(input_curve=given)
     metrics["distance"] = math.sqrt(np.square(shots - given).sum(-1).mean())
     metrics["deviation"] = max(map(distances.deviation, shots, paths))
@@ -95,11 +101,11 @@ def design(
 
     title = (
         f"{name}, {len(shots)} shot{'s' * (len(shots) > 1)} of {shots.shape[1]} points, "
-        f"by {job.components['designer'].name}"
+        f"by {job.components['designer'].name}{verdict(job)}"
     )
     job.result.info |= {"title": title, "headline": _HEADLINE, "kmax": space.edge.tolist()}
     if reconstruct:
-        _reconstruct(job, source, shots, space, hardware.dt)
+        _reconstruct(job, source, samples, space, dwell)
         job.result.info["title"] += f"; {title}"
         job.result.info["headline"] = ["duration", "nrmse", "psnr", "ssim", *_HEADLINE[1:]]
 

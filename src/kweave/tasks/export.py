@@ -1,40 +1,97 @@
 """Handing over a trajectory: its points, its gradients, and a sequence that plays it."""
 
-from collections.abc import Sequence
-
 import numpy as np
+import torch
 from torch import Tensor
 
-from kweave.io.export.pulseq import GradientEcho
+from kweave.components.sequence import Export
+from kweave.io.export.repetition import Repetition
 from kweave.pipeline import Job
-from kweave.waveforms.hardware import Hardware, as_shots
+from kweave.waveforms import acoustics
+from kweave.waveforms.hardware import as_shots
+from kweave.waveforms.scanner import Scanner, positions
+
+# A waveform with no tone of its own puts about a tenth of its energy into a Prisma's bands.
+_RESONANT_SHARE = 0.25
 
 
-def export_trajectory(
-    job: Job,
-    trajectory: Tensor | np.ndarray,
-    fov: Sequence[float] | None = None,
-    shape: Sequence[int] | None = None,
-) -> None:
-    """Put (shot, readout, axis) in 1/m into the job's result, unless it breaks the job's limits."""
-    hardware: Hardware = job.build("hardware")
-    sequence = job.build("sequence") if "sequence" in job.components else GradientEcho()
-    shots, echo_time = as_shots(trajectory), job.settings.sampling.echo_time
-    job.result.files["trajectory.seq"], timing = sequence.write(
-        shots, hardware, fov, echo_time, shape
-    )
+def export_trajectory(export: Export, trajectory: Tensor | np.ndarray) -> tuple[np.ndarray, float]:
+    """Put (shot, readout, axis) in 1/m into the job's result, unless it breaks the job's limits.
+
+    Returns the places of the ADC's samples, and the seconds between them.
+    """
+    job, hardware, shots = export.job, export.hardware, as_shots(trajectory)
+    content, plan = export.write(shots), export.plan(shots)
     job.save(trajectory=shots, gradients=hardware.gradient(shots))
     gradient, slew = hardware.peaks(shots)
     duration = (shots.shape[1] - 1) * hardware.dt
     job.result.metrics |= {"duration": duration, "peak_gradient": gradient, "peak_slew": slew}
-    job.result.metrics |= timing
-    if echo_time and timing["echo_time"] > echo_time + hardware.dt + 1e-6:
+    job.result.metrics |= {"echo_time": plan.echo_time, "repetition_time": plan.duration}
+    if _spares_nerves(export, plan):
+        job.result.files["trajectory.seq"] = content
+    echo_time = job.settings.sampling.echo_time
+    if echo_time and plan.echo_time > echo_time + hardware.dt + plan.adc.dwell / 2 + 1e-6:
         job.note(
-            f"in trajectory.seq, the first sample comes {timing['echo_time']:.4g} s after the "
+            f"in trajectory.seq, the first sample comes {plan.echo_time:.4g} s after the "
             f"excitation: the gradients need longer than sampling.echo_time={echo_time:g}."
         )
-    if (drift := slew / hardware.smax * hardware.max_bend / 8) > 1:
-        job.note(
-            f"a scanner interpolates between gradient samples, which at hardware.dt={hardware.dt:g}"
-            f" moves points by up to {drift:.2g}/m."
+    if not isinstance(hardware, Scanner):
+        if (drift := slew / hardware.smax * hardware.max_bend / 8) > 1:
+            job.note(
+                "a scanner interpolates between gradient samples, which at "
+                f"hardware.dt={hardware.dt:g} moves points by up to {drift:.2g}/m."
+            )
+        return shots, hardware.dt
+    _compare_with_bands(export, hardware, plan)
+    times = plan.adc.times(hardware.dt)
+    samples = positions(torch.from_numpy(shots), times, hardware.ends == "rest").numpy()
+    job.save(adc_trajectory=samples)
+    job.result.metrics |= {"dwell": plan.adc.dwell, "adc_samples": plan.adc.count}
+    return samples, plan.adc.dwell
+
+
+def verdict(job: Job) -> str:
+    """Return what a run's title must add."""
+    return "" if "trajectory.seq" in job.result.files else "; NOT PLAYABLE"
+
+
+def _spares_nerves(export: Export, plan: Repetition) -> bool:
+    """Record the stimulation of the whole sequence, by the model that finds the most."""
+    job, hardware, found = export.job, export.hardware, {}
+    if hardware.nerves is not None:
+        found["convolution"] = np.linalg.norm(plan.response(hardware.nerves), axis=-1)
+    if export.safe is not None:
+        gradients = plan.gradients()
+        shares = export.safe.stimulation(gradients.reshape(-1, 3), hardware.dt)
+        found["SAFE"] = shares.reshape(gradients.shape[:2])
+    if not found:
+        return True
+    model, limit = max(found, key=lambda name: found[name].max()), hardware.nerve_limit
+    job.save(stimulation=found[model].astype(np.float32))
+    job.result.metrics["peak_stimulation"] = peak = float(found[model].max())
+    job.result.info |= {"nerve_model": model, "nerve_limit": limit}
+    job.result.info["readout_start"] = plan.start * hardware.dt
+    if peak > limit:
+        lower = 0.9 * job.result.metrics["peak_slew"] * (limit / peak) ** 2
+        job.warn(
+            f"the sequence is not playable, and trajectory.seq is not written: by the {model} "
+            f"model it reaches {peak:.1%} of the nerve threshold, where {limit:.0%} is allowed. "
+            f"Try hardware.smax={max(lower, 1):.0f}."
+        )
+    return peak <= limit
+
+
+def _compare_with_bands(export: Export, scanner: Scanner, plan: Repetition) -> None:
+    listed = [*scanner.forbidden_bands, *(export.safe.bands if export.safe else ())]
+    if not (bands := sorted({(float(low), float(high)) for low, high in listed})):
+        return
+    job, spectrum = export.job, acoustics.spectrum(plan.gradients(), scanner.dt)
+    job.save(gradient_spectrum=acoustics.audible(spectrum, bands))
+    job.result.metrics["acoustic_share"] = share = acoustics.share_in(spectrum, bands)
+    job.result.info["forbidden_bands"] = bands
+    if share > _RESONANT_SHARE:
+        low, high = max(bands, key=lambda band: acoustics.share_in(spectrum, [band]))
+        job.warn(
+            f"{share:.0%} of the gradients' energy lies in forbidden acoustic bands, most of it "
+            f"from {low:g} to {high:g} Hz. Change the readout's speed or its number of turns."
         )

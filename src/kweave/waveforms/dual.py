@@ -14,7 +14,7 @@ def dual_ascent(problem: ProjectionProblem) -> Iterator[np.ndarray]:
     Their curves, ``problem.minimizer(q)``, near the limits from outside.
     """
     balls = problem.balls
-    # Differences alternate in sign, so this bound on ‖G′G‖ is tight.
+    # Differences alternate in sign, so this bound on ‖G′G‖ is tight. A filter only lowers it.
     step = 1 / (abs(balls.matrix).T @ (abs(balls.matrix).sum(1)[:, None] * balls.axes)).max()
     threshold = step * balls.radius
     q = lookahead = np.zeros(balls.axes.shape)

@@ -1,8 +1,8 @@
 """What a gradient system can play. The designers, the checker and the export share this rule."""
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from kweave.errors import InputError, SolverError, dimensions
+from kweave.waveforms.nerves import Nerves
 
 #: The gyromagnetic ratio of the proton, in Hz/T.
 GAMMA = 42.576e6
@@ -30,6 +31,9 @@ class Hardware:
     ends
         With ``rest``, the gradient is zero before the first point and after the last, and those two
         steps count as slew. With ``free``, ramps outside the readout take care of them.
+    chronaxie, rheobase, coil_length, nerve_limit
+        The convolution model of nerve stimulation, in s, T/s and m, and the share of its threshold
+        that is allowed. Without the first three, stimulation is not limited.
 
     Examples
     --------
@@ -43,12 +47,32 @@ class Hardware:
     dt: Annotated[float, Field(gt=0, le=1e-3)] = 4e-6
     norm: Literal["euclidean", "per_axis"] = "euclidean"
     ends: Literal["rest", "free"] = "rest"
+    chronaxie: Annotated[float, Field(ge=1e-5, le=1e-2)] | None = None
+    rheobase: PositiveFloat | None = None
+    coil_length: Annotated[float, Field(gt=0, le=2)] | None = None
+    nerve_limit: Annotated[float, Field(gt=0, le=1.5)] = 0.8
 
     def __post_init__(self) -> None:
         if not all(0 < value < math.inf for value in (self.gmax, self.smax, self.dt)):
             raise InputError("gmax, smax and dt are positive numbers.")
         if self.norm not in ("euclidean", "per_axis") or self.ends not in ("rest", "free"):
             raise InputError("norm is euclidean or per_axis, and ends is rest or free.")
+        model = (self.chronaxie, self.rheobase, self.coil_length)
+        if model != (None,) * 3 and not all(v and v > 0 for v in (*model, self.nerve_limit)):
+            raise InputError(
+                "the nerve model needs positive values of hardware.chronaxie, hardware.rheobase "
+                "and hardware.coil_length. To do without it, set all three to null."
+            )
+
+    @property
+    def nerves(self) -> Nerves | None:
+        """The nerve model, if there is one."""
+        if not (self.chronaxie and self.rheobase and self.coil_length):
+            return None
+        return Nerves(self.chronaxie, self.rheobase / self.coil_length, self.nerve_limit)
+
+    def without_nerves(self) -> Self:
+        return replace(self, chronaxie=None, rheobase=None, coil_length=None)
 
     @property
     def max_step(self) -> float:
@@ -85,10 +109,16 @@ class Hardware:
         )
         return gradient, slew
 
+    def stimulation(self, k: Tensor | np.ndarray) -> float:
+        """Return the peak of the nerve model for the readouts alone, or 0 if there is no model."""
+        if self.nerves is None or not (slew := self.slew(k).numpy(force=True)).size:
+            return 0.0
+        return float(np.linalg.norm(self.nerves.response(slew, self.dt), axis=-1).max())
+
     def load(self, k: Tensor | np.ndarray) -> float:
-        """Return the larger of the two peaks, as a multiple of its limit."""
+        """Return the highest of the peaks, as a multiple of its limit."""
         gradient, slew = self.peaks(k)
-        return max(gradient / self.gmax, slew / self.smax)
+        return max(gradient / self.gmax, slew / self.smax, self.stimulation(k) / self.nerve_limit)
 
     def allows(self, k: Tensor | np.ndarray) -> bool:
         """Tell whether the trajectory can be played."""
@@ -96,6 +126,11 @@ class Hardware:
 
     def check(self, k: Tensor | np.ndarray) -> None:
         """Raise an error unless the trajectory can be played."""
+        if (stimulation := self.stimulation(k)) > self.nerve_limit * (1 + ROUNDING):
+            raise SolverError(
+                f"the trajectory reaches {stimulation:.4g} of the nerve threshold, but the limit "
+                f"is {self.nerve_limit:g}."
+            )
         if not self.allows(k):
             gradient, slew = self.peaks(k)
             raise SolverError(

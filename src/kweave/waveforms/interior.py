@@ -1,4 +1,4 @@
-"""Projection by a primal-dual interior-point method whose Newton systems are banded."""
+"""Projection by a primal-dual interior-point method whose Newton systems take linear time."""
 
 from collections.abc import Iterator
 
@@ -61,21 +61,16 @@ class _Newton:
         self.residual = np.zeros_like(s)
         self.residual[:, 1:] = self.balls(x) - s[:, 1:]
         self.scaled_residual = self.scale(self.residual)
-        G, free = self.balls.matrix, self.affine.free.ravel()
-        self.band = kernels.factorize(
-            G.indptr.astype(np.int64),
-            G.indices.astype(np.int64),
-            G.data,
-            self.balls.axes,
-            free,
-            self.eta,
-            self.w,
-        )
+        balls, free = self.balls, np.pad(self.affine.free.ravel(), 1)
+        taps = balls.taps * free[balls.point[:, None] + [2, 1, 0]]
+        rows = balls.order, balls.point, taps, balls.axes, balls.weights, balls.decays
+        factor = kernels.factorize(*rows, self.eta, self.w, len(x))
+        self.factor = factor, taps[len(taps) - balls.filtered :], balls.decays
         # Between the two triangular solves, the affine rows are met by an orthogonal projection.
         self.normals = np.empty((x.size, 0))
         if len(self.affine.rows):
-            rows = np.kron(self.affine.rows, np.eye(x.shape[1]))
-            halfway = np.stack([kernels.forward(self.band, row) for row in rows], 1)
+            normals = np.kron(self.affine.rows, np.eye(x.shape[1])).reshape(-1, *x.shape)
+            halfway = np.stack([kernels.forward(*self.factor, row).ravel() for row in normals], 1)
             self.normals = np.linalg.qr(halfway).Q
 
     def scale(self, vectors: np.ndarray) -> np.ndarray:
@@ -84,10 +79,10 @@ class _Newton:
     def direction(self, target: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the changes of x and s, and the scaled ones of s and z that sum to target − v."""
         force = self.pull + self.balls.adjoint(self.scale(target - self.scaled_residual)[:, 1:])
-        halfway = kernels.forward(self.band, self.affine.tangent(force).ravel())
+        halfway = kernels.forward(*self.factor, self.affine.tangent(force)).ravel()
         if self.normals.size:
             halfway -= self.normals @ (self.normals.T @ halfway)
-        dx = self.affine.tangent(kernels.backward(self.band, halfway).reshape(force.shape))
+        dx = self.affine.tangent(kernels.backward(*self.factor, halfway.reshape(force.shape)))
         change = self.residual.copy()
         change[:, 1:] += self.balls(dx)
         ds = self.scale(change)

@@ -76,67 +76,130 @@ def room(v: np.ndarray, change: np.ndarray) -> float:
     return 1 / inverse
 
 
-@kernel((Indices, Indices, Vector, Rows, Vector, Vector, Rows))
+@njit(inline="always", error_model="numpy", fastmath={"contract"})
+def _absorb(factor: np.ndarray, row: np.ndarray, weight: float) -> None:
+    """Add weight·row·row′ to U′DU, by Givens rotations without square roots (Gentleman 1973)."""
+    for i in range(len(row)):
+        entry = row[i]
+        gain = weight * entry**2
+        if gain < 1e-250:
+            continue
+        pivot = factor[i, i] + gain
+        keep, take = factor[i, i] / pivot, weight * entry / pivot
+        factor[i, i], weight = pivot, weight * keep
+        for k in range(i + 1, len(row)):
+            old = factor[i, k]
+            factor[i, k] = keep * old + take * row[k]
+            row[k] -= entry * old
+
+
+@kernel((Indices, Indices, Rows, Rows, Vector, Vector, Vector, Rows, int64))
 def factorize(
-    starts: np.ndarray,
-    points: np.ndarray,
+    order: np.ndarray,
+    point: np.ndarray,
     taps: np.ndarray,
     axes: np.ndarray,
-    free: np.ndarray,
+    weights: np.ndarray,
+    decays: np.ndarray,
     eta: np.ndarray,
     w: np.ndarray,
+    count: int,
 ) -> np.ndarray:
-    """Factor I + Σ ηⱼ²·Gⱼ′(I + 2wⱼwⱼ′)Gⱼ as U′DU, for G in compressed rows and w without its head.
+    """Factor I + Σ ηⱼ²·Gⱼ′(I + 2wⱼwⱼ′)Gⱼ as U′DU, for the G of `Balls` and w without its head.
 
-    Row i of the result holds Dᵢ, then the band of U. The terms enter one by one, by Givens
-    rotations without square roots. Their weights can pass 1e16 on long ramps, where adding them up
-    for a Cholesky factorization would round the identity away.
+    The points are eliminated from the last to the first. Each row of U then holds its own point
+    n + 1, the two before it, and the filter's states v[n − 1], which sum up all earlier points by
+    v[n] = decays·v[n − 1] + the taps at n. The result is (point, axis, column), with D in the
+    place of U's diagonal.
+
+    The terms enter one by one. Their weights can pass 1e16 on long ramps, where adding them up for
+    a Cholesky factorization would round the identity away.
     """
-    ndim = axes.shape[1]
-    band, row = np.zeros((len(free) * ndim, 3 * ndim)), np.empty(3 * ndim)
-    band[:, 0] = 1
-    for j in range(len(eta)):
-        first, width = points[starts[j]] * ndim, (starts[j + 1] - starts[j]) * ndim
-        for term in range(ndim + 1):
-            if term < ndim and axes[j, term] == 0:
-                continue
-            weight = eta[j] ** 2 * (1 + (term == ndim))
-            for tap in range(starts[j], starts[j + 1]):
+    ndim, modes = axes.shape[1], len(decays)
+    size, first_filtered = (3 + modes) * ndim, len(eta) - count * (modes > 0)
+    result, row = np.empty((count, ndim, size)), np.empty(size)
+    factor, later, done = np.zeros((size, size)), np.zeros((size, size)), 0
+    for n in range(count - 1, -2, -1):
+        factor, later = later, factor
+        factor[:] = 0
+        for i in range(size - 1, ndim - 1, -1):  # what the later points left, in the new columns
+            row[:] = 0
+            for k in range(i, size):
+                entry = 1.0 if k == i else later[i, k]
+                if k < 3 * ndim:
+                    row[k - ndim] += entry
+                elif n >= 0:
+                    row[k] = entry * decays[k // ndim - 3]
+                    for tap in range(3):
+                        row[tap * ndim + k % ndim] += entry * taps[first_filtered + n, tap]
+            _absorb(factor, row, later[i, i])
+        for axis in range(ndim):
+            row[:] = 0
+            row[axis] = 1
+            _absorb(factor, row, 1.0)
+        while done < len(order) and point[order[done]] == n:
+            j, done = order[done], done + 1
+            gain = weights.sum() if j >= first_filtered else 1.0
+            for term in range(ndim + 1):
+                if term < ndim and axes[j, term] == 0:
+                    continue
+                row[:] = 0
                 for axis in range(ndim):
                     share = w[j, 1 + axis] if term == ndim else 1.0 * (axis == term)
-                    row[points[tap] * ndim + axis - first] = taps[tap] * free[points[tap]] * share
-            for i in range(width):
-                entry = row[i]
-                if entry == 0:
-                    continue
-                pivot = band[first + i, 0] + weight * entry**2
-                keep, take = band[first + i, 0] / pivot, weight * entry / pivot
-                band[first + i, 0], weight = pivot, weight * keep
-                for k in range(1, width - i):
-                    old = band[first + i, k]
-                    band[first + i, k] = keep * old + take * row[i + k]
-                    row[i + k] -= entry * old
-    return band
+                    for tap in range(3):
+                        row[tap * ndim + axis] = share * gain * taps[j, tap]
+                    for mode in range(modes * (j >= first_filtered)):
+                        row[(3 + mode) * ndim + axis] = share * weights[mode] * decays[mode]
+                _absorb(factor, row, eta[j] ** 2 * (1 + (term == ndim)))
+        if n + 1 < count:
+            result[n + 1] = factor[:ndim]
+    return result
 
 
-@kernel((Rows, Vector))
-def forward(band: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Solve U′·√D·y = b."""
-    y = b.copy()
-    for i in range(len(y)):
-        for k in range(1, min(band.shape[1], len(y) - i)):
-            y[i + k] -= band[i, k] * y[i]
-        y[i] /= math.sqrt(band[i, 0])
+@kernel((float64[:, :, ::1], Rows, Vector, Rows))
+def forward(factor: np.ndarray, taps: np.ndarray, decays: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Solve U′·√D·y = b. `taps` are those of the filtered rows."""
+    count, ndim = b.shape
+    y, pull = b.copy(), np.zeros((len(decays), ndim))
+    for m in range(count - 1, -1, -1):
+        for axis in range(ndim if m and len(decays) else 0):
+            total = pull[:, axis].sum()
+            for tap in range(min(3, m + 1)):
+                y[m - tap, axis] -= taps[m - 1, tap] * total
+            for mode in range(len(decays)):
+                pull[mode, axis] *= decays[mode]
+        for axis in range(ndim):
+            row, value = factor[m, axis], y[m, axis]
+            for tap in range(min(3, m + 1)):
+                for other in range(0 if tap else axis + 1, ndim):
+                    y[m - tap, other] -= row[tap * ndim + other] * value
+            for mode in range(len(decays)):
+                for other in range(ndim):
+                    pull[mode, other] += row[(3 + mode) * ndim + other] * value
+            y[m, axis] /= math.sqrt(row[axis])
     return y
 
 
-@kernel((Rows, Vector))
-def backward(band: np.ndarray, y: np.ndarray) -> np.ndarray:
+@kernel((float64[:, :, ::1], Rows, Vector, Rows))
+def backward(factor: np.ndarray, taps: np.ndarray, decays: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Solve √D·U·x = y."""
-    x = np.empty_like(y)
-    for i in range(len(y) - 1, -1, -1):
-        total = y[i] / math.sqrt(band[i, 0])
-        for k in range(min(band.shape[1], len(y) - i) - 1, 0, -1):
-            total -= band[i, k] * x[i + k]
-        x[i] = total
+    count, ndim = y.shape
+    x, state = np.zeros_like(y), np.zeros((len(decays), ndim))
+    for m in range(count):
+        for axis in range(ndim - 1, -1, -1):
+            row = factor[m, axis]
+            total = y[m, axis] / math.sqrt(row[axis])
+            for tap in range(min(3, m + 1)):
+                for other in range(0 if tap else axis + 1, ndim):
+                    total -= row[tap * ndim + other] * x[m - tap, other]
+            for mode in range(len(decays)):
+                for other in range(ndim):
+                    total -= row[(3 + mode) * ndim + other] * state[mode, other]
+            x[m, axis] = total
+        for axis in range(ndim if m and len(decays) else 0):
+            drive = 0.0
+            for tap in range(min(3, m + 1)):
+                drive += taps[m - 1, tap] * x[m - tap, axis]
+            for mode in range(len(decays)):
+                state[mode, axis] = decays[mode] * state[mode, axis] + drive
     return x

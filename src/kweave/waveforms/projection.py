@@ -36,6 +36,8 @@ def project(
     ----------
     curves
         (..., readout, axis) in 1/m, with points ``hardware.dt`` apart.
+    hardware
+        Its nerve model, if it has one, limits the stimulation by each readout alone.
     bound
         The largest |k| in 1/m, for all axes or for each: the edge of k-space.
     tol
@@ -56,7 +58,10 @@ def project(
 
 @dataclass
 class Projector:
-    """Projects one (readout, axis) curve at a call, and keeps the most `iterations` any took."""
+    """Projects one (readout, axis) curve at a call, and keeps the most `iterations` any took.
+
+    A `reserve` is the share of the nerve limit, at each point, that other gradients need.
+    """
 
     hardware: Hardware
     constraints: Constraints
@@ -65,30 +70,31 @@ class Projector:
     max_iter: int = 200
     iterations: int = 0
 
-    def __call__(self, curve: np.ndarray) -> np.ndarray:
+    def __call__(self, curve: np.ndarray, reserve: np.ndarray | float = 0.0) -> np.ndarray:
         edge = self._edge(curve.shape[1])
         # The bound doubles the work, and a curve that starts inside mostly stays there.
         if edge is None or (np.abs(curve) <= edge).all():
-            result = self.solve(curve, self._interior, bounded=False)
+            result = self.solve(curve, self._interior, False, reserve)
             if edge is None or (np.abs(result) <= edge * (1 + 4 * _EPSILON)).all():
                 return result if edge is None else result.clip(-edge, edge)
-        return self.solve(curve, self._interior).clip(-edge, edge)
+        return self.solve(curve, self._interior, True, reserve).clip(-edge, edge)
 
     def solve(
         self,
         curve: np.ndarray,
         solver: Callable[[ProjectionProblem], np.ndarray],
         bounded: bool = True,
+        reserve: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """Pose the problem for a solver. Limits for each axis make a problem of each axis."""
+        """Pose the problem for a solver. Axes that no limit couples are separate problems."""
         count, ndim = curve.shape
         edge = self._edge(ndim) if bounded else None
         result = np.empty_like(curve)
-        whole = self.hardware.norm == "euclidean"
+        whole = self.hardware.norm == "euclidean" or self.hardware.nerves is not None
         for axes in [slice(ndim)] if whole else [slice(i, i + 1) for i in range(ndim)]:
             part = np.ascontiguousarray(curve[:, axes])
             bound = None if edge is None else tuple(edge[axes])
-            balls = limits(self.hardware, count, part.shape[1], bound)
+            balls = limits(self.hardware, count, part.shape[1], bound).less(reserve)
             affine = Affine(curve, self.constraints, self.hardware.dt)
             affine.origin = affine.origin[:, axes]
             result[:, axes] = solver(ProjectionProblem(part, balls, affine))

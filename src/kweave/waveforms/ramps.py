@@ -8,15 +8,15 @@ import torch
 from kweave.waveforms.hardware import Hardware
 
 
-def with_ramps(shots: np.ndarray, hardware: Hardware) -> tuple[np.ndarray, int]:
-    """Put a prephaser before each shot, and a ramp down after it.
+def with_ramps(shots: np.ndarray, hardware: Hardware, pause: int = 0) -> tuple[np.ndarray, int]:
+    """Put a prephaser and `pause` steps before each shot, and a ramp down after it.
 
     Returns the steps, (shot, time, axis), which start and end with a zero, and how many of them
     lead from the centre of k-space to the first point. That number is the same for all shots.
     """
     steps = np.diff(shots, axis=1)
     rise, fall = _ramp(steps[:, 0], hardware), _ramp(steps[:, -1], hardware)[:, ::-1]
-    prephaser = lobe(shots[:, 0] - rise.sum(1), hardware)
+    prephaser = np.pad(lobe(shots[:, 0] - rise.sum(1), hardware), ((0, 0), (0, pause), (0, 0)))
     lead = prephaser.shape[1] + rise.shape[1]
     return np.concatenate([prephaser, rise, steps, fall], 1), lead
 
@@ -37,8 +37,9 @@ def lobe(moves: np.ndarray, hardware: Hardware) -> np.ndarray:
 
 
 def _ramp(steps: np.ndarray, hardware: Hardware) -> np.ndarray:
-    """Rise from zero to just under the given steps."""
-    count = max(1, math.ceil(_largest(steps, hardware) / hardware.max_bend))
+    """Rise from zero to just under the given steps, unless the readout does so itself."""
+    needed = math.ceil(_largest(steps, hardware) / hardware.max_bend)
+    count = 1 if hardware.ends == "rest" else max(1, needed)
     return np.arange(count)[:, None] / count * steps[:, None]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from kweave.components.examples.sets import DataSets, data_sets
 from kweave.components.reconstruction import PREPARATIONS, STAGES
 from kweave.components.scanner import choose_pattern, default_sampling
+from kweave.components.sequence import Export
 from kweave.errors import InputError, dimensions
 from kweave.io.export.pulseq import check_raster
 from kweave.learning.limits import Limits
@@ -81,7 +82,7 @@ def _learn(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> None:
                 del tests[suffix]
     if ranks.rank == 0:
         trajectory = limits.per_meter(learned).cpu().clamp(-limits.edge, limits.edge)
-        export_trajectory(job, trajectory, sets.fov, sets.grid.shape)
+        export_trajectory(Export(job, sets.fov, sets.grid.shape), trajectory)
         job.save(trajectory_start=limits.per_meter(start))
         _save_network(job, settings, learner.network)
         _test(job, examples, tests)

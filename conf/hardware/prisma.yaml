@@ -1,0 +1,21 @@
+# @component kweave.waveforms.scanner:Scanner
+# A Siemens Prisma. Its nerve model is not public: give the scanner's own file as hardware.asc.
+name: prisma
+gmax: 80.0             # mT/m: the largest gradient
+smax: 200.0            # T/m/s: the largest slew rate
+dt: 1.0e-5             # s: the gradient raster, and the time between the points of a trajectory
+norm: euclidean        # euclidean bounds the vector, so any rotation can be played; per_axis each axis
+ends: rest             # rest: a readout starts and ends at zero gradient; free: ramps lie outside it
+ramp_slew: null        # T/m/s outside the readout; null is the most that is safe for nerves, or smax
+chronaxie: null        # s, of the convolution model of nerve stimulation; null for no such model
+rheobase: null         # T/s, of the same
+coil_length: null      # m: the gradient coil's effective length, of the same
+asc: null              # the gradient system's .asc file, for the SAFE model and its resonances
+nerve_limit: 0.8       # share of the threshold that is allowed: 0.8 in normal mode, 1 at first level
+forbidden_bands: [[540.0, 640.0], [1030.0, 1250.0]]  # Hz: acoustic resonances, as [[lowest, highest], ...]
+dwell: null            # s between ADC samples; null is the longest that divides dt and suits data.fov
+adc_raster: 1.0e-7     # s: the dwell time is a multiple of this
+adc_multiple: 4        # the samples of an ADC, and of each segment, are a multiple of this
+adc_segment: 8192      # most samples in a segment of the ADC; null for no limit
+rf_raster: 1.0e-6      # s between the samples of a pulse
+segment_labels: false  # give each shot a TRID label of its own

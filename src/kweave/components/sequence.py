@@ -1,0 +1,106 @@
+"""The job's ``hardware`` and ``sequence``, as they play the trajectories of one image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kweave.errors import InputError
+from kweave.io.export.pulseq import GradientEcho, check_raster
+from kweave.io.export.repetition import Repetition
+from kweave.io.safe import SafeModel, read_safe
+from kweave.pipeline import Job
+from kweave.waveforms.hardware import GAMMA, Hardware
+from kweave.waveforms.projection import Projector
+from kweave.waveforms.reserve import project_in_sequence
+from kweave.waveforms.scanner import Scanner
+
+
+class Export:
+    """Creating it decides what the config leaves open about a scanner.
+
+    If the image's `fov` is not known, a scanner's ADC is set for the length `widest`.
+    """
+
+    def __init__(
+        self, job: Job, fov: Sequence[float] | None, shape: Sequence[int], widest: float = 0.0
+    ) -> None:
+        self.job, self.fov, self.shape = job, fov, shape
+        chosen = "sequence" in job.components
+        self.sequence: GradientEcho = job.build("sequence") if chosen else GradientEcho()
+        self.safe: SafeModel | None = None
+        check_raster(hardware := job.build("hardware"))
+        if isinstance(hardware, Scanner):
+            self.fov = fov or ((widest,) * len(shape) if widest else None)
+            self._keep_nyquist(hardware)
+            self._read_asc(hardware)
+        self.hardware: Hardware = job.build("hardware")
+
+    def plan(self, shots: np.ndarray) -> Repetition:
+        return self.sequence.plan(*self._arguments(shots))
+
+    def write(self, shots: np.ndarray) -> bytes:
+        return self.sequence.write(*self._arguments(shots))[0]
+
+    def project(self, curves: np.ndarray, projector: Projector) -> np.ndarray:
+        """Return the nearest shots with which the whole sequence keeps to the limits."""
+        typed = self.sequence.recovery
+        with self.job.progress("projection", len(curves)) as bar:
+            shots, pause = project_in_sequence(curves, projector, self._response, typed, bar.update)
+        if pause and typed is None:
+            self.sequence = replace(self.sequence, recovery=pause)
+            self.job.result.metrics["recovery"] = pause
+            self.job.note(
+                f"the readout waits {1e3 * pause:g} ms for the nerves to recover. "
+                "sequence.recovery=0 shortens the echo time, and changes the curve more."
+            )
+        return shots
+
+    def spares_nerves(self, shots: np.ndarray) -> bool:
+        """Tell whether the convolution model stays clear of its limit."""
+        whole = float(np.linalg.norm(self._response(shots, self.sequence.recovery), axis=-1).max())
+        return max(whole, self.hardware.stimulation(shots)) < 0.9999 * self.hardware.nerve_limit
+
+    def _response(self, shots: np.ndarray, pause: float | None) -> np.ndarray:
+        sequence, nerves = replace(self.sequence, recovery=pause), self.hardware.nerves
+        try:
+            plan = sequence.plan(*self._arguments(shots))
+        except InputError:  # a pause that is only being tried may not fit the repetition time
+            plan = replace(sequence, repetition_time=None).plan(*self._arguments(shots))
+        assert nerves is not None
+        return plan.response(nerves)[:, plan.start : plan.start + shots.shape[1]]
+
+    def _arguments(self, shots: np.ndarray) -> tuple[Any, ...]:
+        return shots, self.hardware, self.fov, self.job.settings.sampling.echo_time, self.shape
+
+    def _keep_nyquist(self, scanner: Scanner) -> None:
+        """Lower the largest gradient to what the shortest dwell time can sample."""
+        if self.fov is None:
+            self.job.note("without data.fov, nothing checks that the dwell time is short enough.")
+            return
+        dwell, fov = scanner.dwell or scanner.adc_raster, max(self.fov)
+        diagonal = 1 if scanner.norm == "euclidean" else math.sqrt(len(self.shape))
+        gmax = math.floor(1e5 / (GAMMA * dwell * fov * diagonal)) / 100
+        if gmax < scanner.gmax:
+            self.job.decide("hardware", gmax=gmax)
+            self.job.note(
+                f"hardware.gmax is lowered to {gmax:g} mT/m, the most at which samples "
+                f"{1e6 * dwell:g} µs apart cover a field of view of {fov:g} m."
+            )
+
+    def _read_asc(self, scanner: Scanner) -> None:
+        if scanner.asc is None:
+            if scanner.nerves is None:
+                self.job.note(
+                    "nerve stimulation is not checked: give the gradient system's file as "
+                    "hardware.asc."
+                )
+            return
+        self.safe = read_safe(self.job.input(scanner.asc, "hardware.asc"))
+        if not self.safe.scaled:
+            self.job.warn("hardware.asc has no gradient scale factors: SAFE assumes 1/π for them.")
+        if scanner.ramp_slew is None:
+            slew = math.floor(scanner.nerve_limit * self.safe.threshold)
+            self.job.decide("hardware", ramp_slew=float(max(slew, 1)))

@@ -45,9 +45,12 @@ LEFT_OUT["solver"] = {"gauss_newton"}  # its pairs are in components/kinetics/te
 OPTIONS = {g: [n for n in catalog.options(g) if n not in LEFT_OUT.get(g, ())] for g in GROUPS}
 NEUTRAL = {g: next((n for n in ("auto", "none") if n in OPTIONS[g]), "brain") for g in GROUPS}
 MASKS = {"full", "poisson", "lines", "partial_fourier", "mask", "subframes", "auto", "acquired"}
+MASKS |= {"vdrad"}
 SHOTS = {"stars", "radial", "spiral", "rosette", "tsp", "density_spiral", "trajectory"}
 IN_TIME = {"temporal_tv", "temporal_smoothness", "adaptive_temporal_tv", "joint_tv", "activity"}
 IN_STATES = {"respiratory_tv", "motion_informed"}
+LOW_RANK = {"low_rank", "local_low_rank"}
+SUBSPACES = {"file", "learned"}
 LORAKS = {"loraks_c", "loraks_g", "loraks_s"}
 QUADRATIC = {"none", "tikhonov", "smoothness", "temporal_smoothness"}
 DIFFERENCES = {"none", "auto", "tv", "smoothness"} | IN_TIME
@@ -89,7 +92,10 @@ def allowed(run):
         {g for g in run if run[g] != NEUTRAL[g]},
     )
     mask, pixels, states = sampling in MASKS, sampling == "pixels", binning == "breathing"
-    series, framed = bool(on & {"lesion", "binning"}), sampling in ("subframes", "auto", "stars")
+    series, framed = (
+        bool(on & {"lesion", "binning"}),
+        sampling in ("subframes", "vdrad", "auto", "stars"),
+    )
     moving = "motion" in on or regularizer == "motion_informed"
     bare = not on & {"field", "support", "motion"}
     rules = [
@@ -106,7 +112,8 @@ def allowed(run):
         "registration" not in on or moving,
         run["coils"] != "birdcage" or data != "kspace",
         gating != "soft" or states or sampling in (*SHOTS, *MASKS),
-        series or not (on & {"basis", "kinetics"} or regularizer in IN_TIME),
+        series or not (on & {"basis", "kinetics"} or regularizer in IN_TIME | LOW_RANK),
+        solver != "cycle_spinning" or (series and regularizer in LOW_RANK | {"auto"}),
         states or not (moving or regularizer in IN_STATES or gating == "soft_states"),
         run["motion"] != "warp" or regularizer not in IN_STATES,
         run["kinetics"] != "dual_input" or data == "abdomen",
@@ -121,6 +128,7 @@ def allowed(run):
         solver != "sharing" or (bare and (binning != "none" or ("lesion" in on and framed))),
         "spline" not in solver or ("lesion" in on and mask and bare and regularizer in DIFFERENCES),
         "spline" not in solver or (run["coils"] != "none" and ("basis" in on or framed)),
+        "spline" not in solver or regularizer not in IN_TIME or run["basis"] not in SUBSPACES,
     ]
     return all(rules)
 

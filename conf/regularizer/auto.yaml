@@ -1,2 +1,2 @@
-# Total variation, in a series also over time, or the nearest that the solver accepts, weighted by the noise.
+# Total variation, in a series with local low rank, or the nearest that the solver accepts, weighted by the noise.
 auto: {}

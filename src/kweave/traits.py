@@ -6,11 +6,22 @@ from typing import Literal, TypeVar
 #: - ``cartesian``: a sampling whose points lie on the grid.
 #: - ``differentiable``: a solver whose iterations autograd can follow.
 #: - ``frugal``: a solver that holds about half the arrays of the default one.
+#: - ``in_time``: a regularizer that needs frames in their order, and not coefficients.
 #: - ``low_rank``: a solver for the LORAKS penalties.
+#: - ``tilings``: a solver for which many tilings of patches cost no more than one.
 #: - ``subjects``, ``images``, ``atlas``, ``scans``: data that can train. They draw a new subject
 #:   for each seed, or read images, tissue labels or raw scans from files.
 Trait = Literal[
-    "cartesian", "differentiable", "frugal", "low_rank", "subjects", "images", "atlas", "scans"
+    "cartesian",
+    "differentiable",
+    "frugal",
+    "in_time",
+    "low_rank",
+    "tilings",
+    "subjects",
+    "images",
+    "atlas",
+    "scans",
 ]
 _F = TypeVar("_F", bound=Callable[..., object])
 

@@ -1,5 +1,6 @@
 """Choosing regularizers and a solver that fit each other, before any work."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -13,6 +14,9 @@ from kweave.pipeline import Findings, Job, Model
 from kweave.pipeline.reconstruction import Iteration
 from kweave.regularizers.joint import Saturating
 from kweave.regularizers.loraks import Loraks
+from kweave.regularizers.low_rank import LowRank
+from kweave.regularizers.term import Term
+from kweave.sampling.pattern import Pattern
 from kweave.sampling.pixels import PixelPattern
 from kweave.solvers.auto import preference
 from kweave.solvers.problem import Problem
@@ -22,7 +26,13 @@ from kweave.traits import has
 # What regularizer=auto tries, in this order, until the solver accepts one.
 _REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",))
 # The weights that suit these, relative to that of total variation.
-_SPARSE = {"tv": 1.0, "wavelet": 1.5, "temporal_tv": 2.5}
+_SPARSE = {"tv": 1.0, "wavelet": 1.5, "temporal_tv": 2.5, "local_low_rank": 1.7, "low_rank": 3.5}
+# Regularizers share the work. In each company, the first that fits, weights keep these shares.
+_SHARES = [
+    ({"local_low_rank", "temporal_tv"}, {"local_low_rank": 0.7, "tv": 0.1, "temporal_tv": 0.14}),
+    ({"local_low_rank", "tv"}, {"local_low_rank": 0.8, "tv": 0.1}),
+    ({"temporal_tv"}, {"tv": 0.5, "wavelet": 0.5, "temporal_tv": 0.5}),
+]
 
 
 def chosen_method(
@@ -36,9 +46,12 @@ def chosen_method(
     bare = Problem(model.operator, model.y, guess=model.guess)
     levels = cache(lambda: Levels.of(bare, context["noise"](), model.grid.ndim))
     # Missing pixels are no measurement with noise of its own.
-    measured = not isinstance(context["acquisition"].pattern, PixelPattern)
+    measured = not isinstance(pattern := context["acquisition"].pattern, PixelPattern)
+    # Low rank cannot fill in a frame that has no samples: it takes it for zero.
+    empty = 0 if model.time_basis or model.motion else _empty_frames(pattern)
+    gradients = presets is not None or context["acquisition"].requires_grad
     if list(job.regularizers) == ["auto"]:
-        candidates = _candidates(solver, model)
+        candidates = _candidates(solver, model, measured and not gradients and not empty)
         for names in [*candidates, candidates[0]]:  # if none will do, refuse the usual one
             open_ = [name for name in names if measured and name in (*_SPARSE, "tikhonov")]
             job.decide("regularizer", names, **{name: {"weight": "auto"} for name in open_})
@@ -49,8 +62,12 @@ def chosen_method(
         raise InputError("regularizer=auto cannot be listed with others.")
     else:
         problem = _problem(job, bare, levels, **context)
+    if empty and {type(r) for r in problem.regularizers} == {LowRank}:
+        context["findings"].warnings.append(
+            f"{empty} of the frames have no samples, and low rank alone fades them to zero. "
+            "Add temporal_tv or respiratory_tv, or use fewer frames."
+        )
     _record_weights(job, levels, context["findings"], context["acquisition"].place.stacked)
-    gradients = presets is not None or context["acquisition"].requires_grad
     if (misfit := _misfit(job, problem)) and job.give_way("solver", misfit):
         solver = job.components["solver"]
     if solver.factory is None:
@@ -93,22 +110,32 @@ def _misfit(job: Job, problem: Problem) -> str | None:
     return objection(solver.factory, problem) or ("takes no regularizer" if idle else None)
 
 
-def _candidates(solver: Component, model: Model) -> list[tuple[str, ...]]:
+def _empty_frames(pattern: Pattern) -> int:
+    if pattern.mask is not None:
+        return int((~pattern.mask.flatten(-len(pattern.shape)).any(-1)).sum())
+    owners = pattern.frame_of_shot
+    return 0 if owners is None else math.prod(pattern.frames) - len(owners.unique())
+
+
+def _candidates(solver: Component, model: Model, low_rank: bool) -> list[tuple[str, ...]]:
     if is_direct(solver.name):
         return [()]
     if solver.has("low_rank"):
         return [("loraks_s",)]
     in_time = [("tv", "temporal_tv")] if "t" in model.grid.axes else []
+    if in_time and (solver.has("tilings") or (solver.automatic and low_rank)):
+        return [("local_low_rank", *in_time[0])]
     return [*in_time, *_REGULARIZERS]
 
 
 def _weights(job: Job, levels: Callable[[], Levels]) -> dict[str, float]:
     """Return a number for each weight that is ``auto``."""
     weights = {}
+    shares = next((own for company, own in _SHARES if company <= set(job.regularizers)), {})
     for name, component in job.regularizers.items():
         if component.settings.get("weight") == "auto":
             unit = 1.0 if job.settings.normalize else levels().white
-            unit /= 2 if "temporal_tv" in job.regularizers else 1  # space and time share the work
+            unit *= shares.get(name, 1.0)
             sparse = name in _SPARSE
             weight = _SPARSE[name] * unit * levels().sparse() if sparse else levels().quadratic()
             weights[name] = float(f"{weight:.3g}")
@@ -138,10 +165,27 @@ def _problem(
     for name, component in job.regularizers.items():
         if name in weights:
             component = replace(component, settings=component.settings | {"weight": weights[name]})
-        built = component.build(grid=model.grid, model=model, job=job, **context)
+        if model.subspace is not None and component.has("in_time"):
+            built = _on_frames(component, model, job=job, **context)
+        else:
+            built = component.build(grid=model.grid, model=model, job=job, **context)
         for part in built if isinstance(built, list) else [built]:
             regularizers.append(replace(part, name=name, weight=strength * part.weight))
     return bare.regularized([*regularizers, *model.priors])
+
+
+def _on_frames(component: Component, model: Model, **context: Any) -> Term:
+    """Build a regularizer of the frames that a subspace's coefficients stand for."""
+    basis, grid = model.subspace, model.grid
+    assert basis is not None
+    frames = replace(grid, shape=(*grid.shape[: grid.axes.index("t")], *basis.out_shape))
+    series = replace(model, grid=frames, guess=model.guess_through(after=basis))
+    term = component.build(grid=frames, model=series, **context)
+    if not isinstance(term, Term):
+        raise InputError(
+            f"regularizer.{component.name}.limit needs basis=spline or rect: set it to null."
+        )
+    return replace(term, transform=term.transform @ basis)
 
 
 def _fitting(problem: Problem, preferred: list[str], gradients: bool) -> Iterator[str]:

@@ -18,6 +18,7 @@ from kweave.operators.grid import Grid
 from kweave.regularizers.potentials import L1
 from kweave.regularizers.temporal import along, axis_index
 from kweave.regularizers.term import Regularizer, Term
+from kweave.traits import declares
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Saturating(Regularizer):
         return self.term.cost(x)
 
 
+@declares("in_time")
 def joint_tv(
     grid: Grid,
     *,
@@ -75,6 +77,7 @@ def joint_tv(
     return _limited(term, limit and root * limit)
 
 
+@declares("in_time")
 def activity(
     grid: Grid, *, weight: NonNegativeFloat, limit: PositiveFloat | None = None
 ) -> Regularizer:

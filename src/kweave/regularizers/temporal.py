@@ -9,6 +9,7 @@ from kweave.operators.grid import Grid
 from kweave.regularizers.potentials import Potential, Quadratic
 from kweave.regularizers.spatial import PotentialName, Weight, sparsity
 from kweave.regularizers.term import Term
+from kweave.traits import declares
 
 
 def axis_index(grid: Grid, axis: str) -> int:
@@ -33,11 +34,13 @@ def along(
     return Term(weight, Differences(grid.shape, offsets=[offset]), potential, weights)
 
 
+@declares("in_time")
 def temporal_smoothness(grid: Grid, *, weight: NonNegativeFloat) -> Term:
     """(weight/2)·‖Cx‖², with C the differences in time."""
     return along(grid, "t", weight, Quadratic())
 
 
+@declares("in_time")
 def temporal_tv(
     grid: Grid,
     *,

@@ -27,6 +27,10 @@ class Regularizer(ABC):
     def cost(self, x: Tensor) -> float:
         """Return weight·R(x)."""
 
+    def monitored(self, x: Tensor) -> float:
+        """Return what a run's history counts as the cost, at every iteration."""
+        return self.cost(x)
+
     def prox(self, x: Tensor, step: float) -> Tensor:
         """Return the z that minimizes ½‖z − x‖² + step·weight·R(z)."""
         raise NotImplementedError(f"{self.name} has no proximal map.")

@@ -38,7 +38,7 @@ def poisson(
     """
     plane = shape[:2]
     count = round(math.prod(plane) / acceleration)
-    block = _calibration_block(plane, calibration, count)
+    block = calibration_block(plane, calibration, count)
     order = rng.permutation(np.flatnonzero(~block))
     count -= int(block.sum())
     # Jitter breaks the ties of a lattice, so that the count varies smoothly with the spacing.
@@ -70,7 +70,7 @@ def lines(
     """Whole readouts, drawn with a probability that falls as (1 + decay·|k|)⁻²."""
     encodes = shape[:-1]
     count = round(math.prod(encodes) / acceleration)
-    block = _calibration_block(encodes, calibration, count)
+    block = calibration_block(encodes, calibration, count)
     free = np.flatnonzero(~block)
     if missing := count - int(block.sum()):
         odds = (1 + decay * _radius(encodes).flat[free]) ** -2.0
@@ -95,7 +95,7 @@ def _radius(shape: Shape) -> np.ndarray:
     return np.sqrt(sum(k**2 for k in axes))
 
 
-def _calibration_block(shape: Shape, width: int | None, count: int) -> np.ndarray:
+def calibration_block(shape: Shape, width: int | None, count: int) -> np.ndarray:
     """Return the full centre. By default it is 24 wide, or less where samples are few."""
     if width is None:
         width = max(1, min(24, int((count / 2) ** (1 / len(shape)))))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from kweave.operators.grid import Grid
 from kweave.sampling.masks import Acceleration, lines
 from kweave.sampling.pattern import Pattern, frame_of
 from kweave.sampling.trajectories import GOLDEN_RATIO
+from kweave.sampling.vdrad import vdrad_order
 
 
 @dataclass(frozen=True)
@@ -168,15 +169,20 @@ def line_series(
     acceleration: Acceleration = 10.0,
     calibration: NonNegativeInt | None = 8,
     decay: NonNegativeFloat = 4.0,
+    order: Literal["random", "vdrad"] = "random",
 ) -> Pattern:
     """Readouts along the first axis, in passes that each draw their own (Le 2017, 6.3.1)."""
     encodes, chosen = shape[1:], []
-    for _ in range(passes):
-        draw = lines(
-            (*encodes, 1), rng, acceleration=acceleration, calibration=calibration, decay=decay
-        )
-        index = draw.samples[..., 0].nonzero()
-        chosen.append(index[rng.permutation(len(index))])
+    if order == "vdrad":
+        flat = vdrad_order(encodes, passes, rng, acceleration, calibration, decay).ravel()
+        chosen.append(torch.from_numpy(np.stack(np.unravel_index(flat, encodes), -1)))
+    else:
+        for _ in range(passes):
+            draw = lines(
+                (*encodes, 1), rng, acceleration=acceleration, calibration=calibration, decay=decay
+            )
+            index = draw.samples[..., 0].nonzero()
+            chosen.append(index[rng.permutation(len(index))])
     columns = zip(encodes, torch.cat(chosen).T, strict=True)
     plane = torch.stack([_frequencies(n)[index] for n, index in columns], -1)
     return Views.stack(shape, plane[:, None]).pattern()

@@ -15,6 +15,7 @@ from kweave.regularizers import breathing
 from kweave.regularizers.spatial import PotentialName, sparsity
 from kweave.regularizers.temporal import along
 from kweave.regularizers.term import Term
+from kweave.traits import declares
 
 
 def respiratory_tv(
@@ -61,6 +62,7 @@ def motion_informed(
     return term
 
 
+@declares("in_time")
 def adaptive_temporal_tv(
     model: Model,
     *,

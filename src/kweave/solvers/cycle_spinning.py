@@ -1,0 +1,80 @@
+"""Proximal gradient steps that take the tilings of a low-rank regularizer in turn."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import count
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from kweave.operators.linalg import inner, norm
+from kweave.regularizers.low_rank import LowRank
+from kweave.solvers.majorizers import circulant_majorizer
+from kweave.solvers.problem import Problem
+from kweave.solvers.prox import Prox
+from kweave.solvers.requirements import convex, requires
+from kweave.solvers.scaling import bright_level
+from kweave.traits import declares
+
+# In units of the safe step. With the gradient taken at half the momentum, 2 is the stable limit.
+_STEP = 1.8
+# Momentum amplifies the differences between the tilings. Each time that the cycle has changed its
+# course, it is lowered by this much: without any, the steps are sure to settle.
+_MOST_MOMENTUM, _BRAKE = 0.9, 0.1
+# The steps from one such check to the next, and before the first.
+_CHECK_EVERY, _FIRST_CHECK = 8, 32
+# The first threshold as a share of white, and its fall in each step.
+_FIRST_THRESHOLD, _DECAY = 6e-3, 0.88
+
+
+def _low_rank(problem: Problem) -> str | None:
+    found = any(isinstance(r, LowRank) for r in problem.regularizers)
+    return None if found else "needs regularizer=low_rank or local_low_rank"
+
+
+@requires(_low_rank, convex)
+@declares("tilings")
+def cycle_spinning(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 2) -> Iterator[Tensor]:
+    """Minimizes f(x) + g(x) + Σ R_s(x), at the price of one of the S tilings R_s in each step.
+
+    f holds the data and the smooth terms, and g all others. With d = x − x_previous, a step is
+
+        v ← prox_g(x + β·d − M⁻¹∇f(x + β·d/2))
+        x ← v − M⁻¹(v − prox_{τ·S·R_s}(v))/τ, for the next s
+
+    M is a circulant near A′A, and τ the norm of its inverse. For Cartesian samples M = 1/τ, and the
+    second line is the proximal map itself. Small thresholds remove aliasing slowly, so they start
+    high and fall to the weight's. The steps settle into a cycle about the minimizer, whose distance
+    from it shrinks with τ·weight. The mean of the last S steps is yielded, and it converges.
+    """
+    cycles: dict[str, list[LowRank]] = {}
+    for r in problem.regularizers:
+        if isinstance(r, LowRank):
+            cycles.setdefault(r.name, []).append(r)
+    rest = problem.regularized([r for r in problem.regularizers if not isinstance(r, LowRank)])
+    if problem.A.norm_bound is None:
+        spectrum = (circulant_majorizer(rest) + rest.smooth_curvature) / _STEP
+        prox, step, tau = Prox(rest, inner_iter, spectrum), 1.0, 1 / float(spectrum.min())
+    else:
+        prox, step = Prox(rest, inner_iter), _STEP / rest.lipschitz
+        tau = step
+    first = _FIRST_THRESHOLD * float(bright_level(problem.first_image))
+    recent: deque[Tensor] = deque(maxlen=max(map(len, cycles.values())))
+    previous = x = problem.masked(x)
+    most_momentum, drift = _MOST_MOMENTUM, None
+    for k in count():
+        stride, momentum = x - previous, min((k + 1) / (k + 3), most_momentum)
+        descent = prox.inverse(rest.gradient(torch.add(x, stride, alpha=momentum / 2)))
+        previous, x = x, prox(x + momentum * stride - step * descent, step)
+        for tilings in cycles.values():
+            tiling, x = tilings[k % len(tilings)], problem.masked(x)
+            threshold = max(tau * len(tilings) * tiling.weight, first * _DECAY**k)
+            excess = x - tiling.prox(x, threshold / tiling.weight)
+            x = torch.sub(x, prox.inverse(excess), alpha=step / tau)
+        if k >= _FIRST_CHECK and k % _CHECK_EVERY == 0:
+            drift, earlier = x - recent[0], drift
+            if earlier is not None and inner(drift, earlier) < norm(drift) * norm(earlier) / 2:
+                most_momentum = max(most_momentum - _BRAKE, 0.0)
+        recent.append(x)
+        yield sum(recent, problem.zeros()) / len(recent)

@@ -91,7 +91,7 @@ def simulate(shape, shots, samples):
 def worker(tool, folder, repeats):
     problem, solver = dict(np.load(Path(folder, "problem.npz"))), globals()[f"with_{tool}"]
     if tool == "kweave":  # a single solve would otherwise pay for the late imports
-        for module in ("finufft", "kweave.solvers.cg", "kweave.operators.kernels.toeplitz"):
+        for module in ("finufft", "kweave.solvers.cg"):
             import_module(module)
     seconds, image = best_of(repeats, lambda: solver(**problem))
     np.save(Path(folder, "image.npy"), image)

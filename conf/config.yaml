@@ -55,7 +55,7 @@ coils:
 
 solver:
   max_iter: null   # most iterations; null leaves it to the solver
-  tol: null        # stop when the iterate's relative change stays under this; 0 runs all iterations
+  tol: null        # stop when the iterate's relative change stays under this; 0 never; auto follows the noise
   start: null      # zero, or guess for a first image such as the gridded one
 
 hydra:

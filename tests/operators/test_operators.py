@@ -37,7 +37,7 @@ from kweave.operators import (
     Wavelet,
 )
 from kweave.operators.differences import FadedMean, neighbours
-from kweave.operators.kernels.convolution import NumpyFilter
+from kweave.operators.kernels.filters import CompiledFilter, NumpyFilter
 from kweave.operators.linalg import largest_eigenvalue
 from kweave.sampling.trajectories import radial
 
@@ -150,14 +150,12 @@ def test_the_fast_gram_survives_composition():
 
 @given(shape=shapes, data=st.data())
 def test_both_cpu_filters_equal_a_plain_fft(shape, data):
-    from kweave.operators.kernels.toeplitz import ToeplitzFilter
-
-    lengths = st.sampled_from([9, 10, 12, 15, 16, 18, 25, 27, 32, 60])
+    lengths = st.sampled_from([9, 10, 12, 15, 16, 18, 25, 27, 28, 32, 46, 49, 60, 61])
     padded = [data.draw(lengths) for _ in shape]
     x, spectrum = randn(*shape).numpy(), torch.rand(padded).numpy()
     axes = range(len(shape))
     expected = np.fft.ifftn(spectrum * np.fft.fftn(x, padded, axes))
-    for kind in (NumpyFilter, ToeplitzFilter):
+    for kind in (NumpyFilter, CompiledFilter):
         apply = kind(shape, spectrum[None])
         scratch = apply.scratch()
         for _ in range(2):  # the second pass starts from used work arrays

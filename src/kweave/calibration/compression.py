@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from kweave.operators.linalg import extent
+
 
 def principal_coils(kspace: Tensor, count: int) -> Tensor:
     """Return the (count, coil) matrix that keeps most of the energy of (coil, ...) data."""
-    samples = (kspace / kspace.abs().max()).flatten(1)
+    samples = (kspace * (1 / (extent(kspace) or 1.0))).flatten(1)
     _, vectors = torch.linalg.eigh((samples @ samples.mH).to(torch.complex128))
     return vectors.flip(1)[:, :count].mH.to(kspace.dtype)
 

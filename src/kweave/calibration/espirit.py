@@ -19,8 +19,9 @@ from kweave.calibration.region import (
 from kweave.calibration.smooth import blurred_images, coarser, interpolated
 from kweave.errors import InputError
 from kweave.operators.base import Shape, trailing
+from kweave.operators.coils import Coils
 from kweave.operators.fourier.backends import BackendName
-from kweave.operators.linalg import extent, squared_magnitude
+from kweave.operators.linalg import extent, squared_magnitude, sum_of_squares
 from kweave.operators.masks import neighbourhoods
 from kweave.sampling.pattern import Pattern
 
@@ -28,6 +29,8 @@ from kweave.sampling.pattern import Pattern
 _BLOCK = 2**21
 # A volume's patches cost the ninth power of their width.
 _VOLUME_KERNEL = 4
+# Maps are made of a few harmonics, and so many pixels along an axis resolve them.
+_WIDEST = {2: 64, 3: 32}
 # The pixels at which the need for a second set is judged.
 _SURVEY = 4096
 # A second set is taken if it holds this share of the energy, where its eigenvalue is near 1.
@@ -63,7 +66,7 @@ def espirit(
         Maps are zero where their eigenvalue, which is 1 inside the object, is under this. The
         first set stays wherever the region shows signal.
     pixels
-        A larger image has its one set computed at about so many pixels, and interpolated.
+        A larger image has its maps computed at about so many pixels, and interpolated.
     """
     return _Calibration(region, shape, kernel, noise, pixels).maps(threshold, crop, sets)
 
@@ -78,17 +81,19 @@ def scan_maps(
     pixels: int | None,
     sets: int | None,
     backend: BackendName = "auto",
+    level: float | None = None,
 ) -> tuple[Tensor, bool]:
     """Return the maps of `espirit` for (coil, ...) data with any sampling, and if they are folded.
 
-    Without `sets`, a second is taken if parts of the object lie on top of each other.
+    Without `sets`, a second is taken if parts of the object lie on top of each other. `level` is
+    the deviation of the noise, if it is known already.
 
     Errors of a trajectory, bad samples and gaps between the shots all look like a fold. So if a
     trajectory's data seem folded and their centre has such faults, they are gridded anew, and the
     threshold is doubled until the fold is gone. The eigenvalues then no longer outline the object,
     so nothing is cropped.
     """
-    level = noise_level(kspace, pattern)
+    level = noise_level(kspace, pattern) if level is None else level
     noise = level / extent(kspace) / math.sqrt(averages(kspace, pattern, width))
 
     def calibration(robust: bool, levelled: bool = False) -> _Calibration:
@@ -123,6 +128,10 @@ class _Calibration:
         require_centre(region, shape)
         self.region, self.shape, self.noise = region, tuple(shape), noise
         self.coarse = coarser(shape, pixels)
+        if pixels is not None and math.prod(shape) > 2 * (widest := _WIDEST[len(shape)]) ** len(
+            shape
+        ):
+            self.coarse = tuple(min(n, widest) for n in self.coarse)
         if self.coarse != self.shape and len(shape) == 3:
             kernel = min(kernel, _VOLUME_KERNEL)
         self.widths = [min(kernel, (m + 2) // 3 + (m < 16), m) for m in region.shape[1:]]
@@ -130,10 +139,12 @@ class _Calibration:
         for axis, width in enumerate(self.widths, 1):
             patches = patches.unfold(axis, width, 1)
         patches = patches.movedim(0, len(shape)).reshape(-1, len(region) * math.prod(self.widths))
+        if self.coarse != self.shape and len(patches) > 8 * patches.shape[1]:
+            patches = patches[::2]  # neighbours overlap so much that half of them tell as much
         if levelled:  # errors grow with the signal, so the strong patches count for less
             sizes = squared_magnitude(patches).sum(1, keepdim=True)
             patches = patches * (sizes / sizes.median()).clamp_min(1) ** -0.75
-        self.energies, self.vectors = torch.linalg.eigh(patches.T @ patches.conj())
+        self.energies, self.vectors = _singular_vectors(patches.T)
         # The largest singular value of a matrix of noise (Marchenko and Pastur 1967). Overlapping
         # patches and unequal channels exceed it a little.
         self.edge = 1.2 * noise * sum(math.sqrt(n) for n in patches.shape)
@@ -144,13 +155,11 @@ class _Calibration:
         shape = self.shape
         if sets > len(self.region):
             raise InputError(f"coils.sets={sets} exceeds the {len(self.region)} channels.")
-        # Where two eigenvalues cross, their vectors jump, so several sets are not interpolated.
-        grid = self.coarse if sets == 1 else shape
+        grid = self.coarse
         maps, values = _eigenvectors(self._correlation(threshold), grid, self.anchors[:sets])
         signal = self._cropped_signal(values[0] > crop)
         if grid != shape:
             maps, values = interpolated(maps, shape), interpolated(values, shape)
-            maps *= squared_magnitude(maps).sum(0).clamp_min(1e-30).rsqrt()
         kept = values > crop
         if signal is not None:
             kept[0] |= interpolated(signal.to(values), shape) > 0.5
@@ -158,7 +167,10 @@ class _Calibration:
             raise InputError(
                 "ESPIRiT found no consistent coil maps. Check data.axes, or lower coils.crop."
             )
-        maps *= kept
+        if grid == shape:
+            maps *= kept
+        else:
+            _orthonormalize(maps, kept)
         for later in maps.unbind(1)[1:]:
             if later.any():  # the phase of its own strongest virtual coil
                 later *= mix_coils(principal_coils(later, 1), later)[0].sgn().conj()
@@ -203,6 +215,37 @@ class _Calibration:
         nearby = neighbourhoods(excess, reach, torch.amax, periodic=True)
         plain = excess > (nearby / 4).clamp_min(_PLAIN_SIGNAL**2)
         return excess > _FAINT_SIGNAL**2 if (plain & ~kept).any() else None
+
+
+def _singular_vectors(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the squared singular values, rising, and the left vectors, by the smaller product."""
+    if len(matrix) <= matrix.shape[1]:
+        return torch.linalg.eigh(_gram(matrix))
+    energies, right = torch.linalg.eigh(_gram(matrix.mH))
+    left = matrix @ right
+    return energies, left * sum_of_squares(left).clamp_min(1e-30).rsqrt()
+
+
+def _gram(matrix: Tensor) -> Tensor:
+    """Return the lower triangle of MM′, which is all that ``eigh`` reads."""
+    result, step = matrix.new_zeros(len(matrix), len(matrix)), 128
+    adjoint = matrix.mH.resolve_conj()
+    for end in range(step, len(matrix) + step, step):
+        result[end - step : end, :end] = matrix[end - step : end] @ adjoint[:, :end]
+    return result
+
+
+def _orthonormalize(maps: Tensor, kept: Tensor) -> None:
+    """Mend interpolated (coil, set, ...) maps in place, and crop them (Gram-Schmidt).
+
+    Where two eigenvalues cross, their vectors jump. But they span the same space on either side,
+    and so do their interpolants.
+    """
+    sets = maps.unbind(1)
+    for k, own in enumerate(sets):
+        for earlier in sets[:k]:
+            own.addcmul_(earlier, Coils(earlier).adjoint(own), value=-1)
+        own *= (kept[k] * sum_of_squares(own).clamp_min(1e-30).rsqrt()).to(own.dtype)
 
 
 def _eigenvectors(

@@ -12,7 +12,7 @@ from kweave.operators.base import Diagonal, Shape, trailing
 from kweave.operators.fourier.backends import BackendName
 from kweave.operators.fourier.fft import centre, fft, resize
 from kweave.operators.fourier.nufft import NUFFT
-from kweave.operators.linalg import extent, norm, squared_magnitude
+from kweave.operators.linalg import extent, norm, squared_magnitude, sum_of_squares
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.cg import cg
 from kweave.solvers.driver import solve
@@ -42,14 +42,15 @@ def calibration_region(
     A trajectory's samples are fitted by least squares, which is exact but amplifies their errors.
     With `robust` they are gridded, without bad samples at the start of the shots.
     """
-    kspace = kspace / extent(kspace)
+    gain = 1 / (extent(kspace) or 1.0)
     if pattern.mask is None:
-        return _regridded(kspace, pattern, width, backend, follow_echo, robust)
+        return _regridded(gain * kspace, pattern, width, backend, follow_echo, robust)
     frames = kspace.reshape(len(kspace), -1, *pattern.shape)
     visits = pattern.mask.expand(kspace.shape[1:]).reshape(-1, *pattern.shape).sum(0)
-    total, size = frames.sum(1), _full_extent(visits > 0, width)
+    total = frames[:, 0] if frames.shape[1] == 1 else frames.sum(1)
+    size = _full_extent(visits > 0, width)
     if follow_echo:
-        peak = (squared_magnitude(total).sum(0) / visits.clamp_min(1) ** 2).argmax()
+        peak = (sum_of_squares(total, gain) / visits.clamp_min(1) ** 2).argmax()
         places = zip(np.unravel_index(int(peak), pattern.shape), pattern.shape, strict=True)
         shifts, axes = [n // 2 - int(i) for i, n in places], list(range(-visits.ndim, 0))
         if max(map(abs, shifts)) > width / 4:
@@ -57,7 +58,7 @@ def calibration_region(
             if 2 * math.prod(moved) > math.prod(size):
                 total, visits, size = total.roll(shifts, axes), visits.roll(shifts, axes), moved
     block = centre(pattern.shape, size)
-    return total[trailing(*block)] / visits[block]
+    return gain * total[trailing(*block)] / visits[block]
 
 
 def require_centre(region: Tensor, shape: Shape) -> None:

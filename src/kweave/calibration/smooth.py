@@ -12,7 +12,7 @@ from kweave.calibration.region import require_centre
 from kweave.operators.base import Shape
 from kweave.operators.differences import Differences
 from kweave.operators.fourier.fft import ifft, resize
-from kweave.operators.linalg import root_sum_of_squares, squared_magnitude
+from kweave.operators.linalg import is_large, root_sum_of_squares, squared_magnitude
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.majorizers import cosine_filter
 
@@ -45,16 +45,27 @@ def blurred_images(region: Tensor, shape: Sequence[int]) -> tuple[Tensor, float]
 
 def interpolated(values: Tensor, shape: Sequence[int], periodic: bool = True) -> Tensor:
     """Bring the last axes to `shape` by cubic convolution (Keys 1981), with N//2 as the origin."""
-    for axis, new in enumerate(shape, -len(shape)):
-        if (old := values.shape[axis]) == new:
+    if is_large(values, values.new_empty(()).expand(shape)) and values.ndim > len(shape):
+        result = values.new_empty(*values.shape[: -len(shape)], *shape)
+        for part, whole in zip(values, result, strict=True):
+            whole.copy_(interpolated(part, shape, periodic))
+        return result
+    for axis in range(-1, -len(shape) - 1, -1):  # the last pass, the largest, has the longest rows
+        if (old := values.shape[axis]) == (new := shape[axis]):
             continue
         places = (torch.arange(new, dtype=torch.float64) - new // 2) * old / new + old // 2
         taps = places.floor()[:, None] + torch.arange(-1, 3)
         d = (taps - places[:, None]).abs()
         weights = torch.where(d < 1, 1 + d * d * (1.5 * d - 2.5), (1 - d) * (2 - d) ** 2 / 2)
         taps = taps.long() % old if periodic else taps.long().clamp(0, old - 1)
-        matrix = weights.new_zeros(new, old).scatter_add(1, taps, weights).to(values)
-        values = (values.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+        matrix = weights.new_zeros(new, old).scatter_add(1, taps, weights)
+        if axis == -1:
+            values = values @ matrix.T.to(values)
+            continue
+        lead, tail = values.shape[:axis], values.shape[axis + 1 :]
+        rows = values.reshape(-1, old, math.prod(tail))
+        reals = torch.view_as_real(rows).flatten(-2) if rows.is_complex() else rows
+        values = (matrix.to(reals) @ reals).view(rows.dtype).reshape(*lead, new, *tail)
     return values.contiguous()
 
 

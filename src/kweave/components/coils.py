@@ -11,6 +11,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from kweave.calibration.espirit import scan_maps
+from kweave.calibration.noise import noise_level
 from kweave.calibration.region import calibration_region
 from kweave.calibration.smooth import regularized_maps
 from kweave.calibration.whitening import whitening
@@ -59,6 +60,8 @@ def calibrated(
             "the object folds onto itself, which one set of maps cannot describe. "
             "Use coils.sets=auto, or coils.sets=2."
         )
+    if isinstance(coils, Espirit) and not math.isnan(coils.deviation):
+        acquisition = replace(acquisition, deviation=coils.deviation)
     if acquisition.maps is not None:
         findings.metrics["coil_sets"] = acquisition.sets
     if settings.sets == "auto" and acquisition.sets > 1:
@@ -123,6 +126,8 @@ class Espirit:
     crop: Share
     pixels: Annotated[int, Field(ge=512)] | None = None
     known = folded = False
+    #: The deviation of the scan's noise, if the maps needed it.
+    deviation = math.nan
 
     def simulate(self, shape: Shape) -> Tensor:
         return birdcage(shape, self.count)
@@ -131,7 +136,11 @@ class Espirit:
         (kspace, pattern), settings = _calibration_data(acquisition), self.job.settings
         sets = None if settings.coils.sets == "auto" else settings.coils.sets
         tuning = (self.calibration, self.kernel, self.threshold, self.crop, self.pixels)
-        maps, self.folded = scan_maps(kspace, pattern, *tuning, sets, settings.fourier.backend)
+        level = noise_level(kspace, pattern)
+        self.deviation = level if kspace is acquisition.kspace else math.nan
+        maps, self.folded = scan_maps(
+            kspace, pattern, *tuning, sets, settings.fourier.backend, level
+        )
         return maps
 
 

@@ -1,7 +1,7 @@
 """Receive coils (SENSE; Pruessmann et al. 1999)."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from kweave.errors import InputError, dimensions
 from kweave.operators.base import Diagonal, Identity, Operator
 from kweave.operators.fourier.convolution import Convolution
-from kweave.operators.linalg import squared_magnitude
+from kweave.operators.linalg import extent, is_large, sum_of_squares
 
 
 class Coils(Operator):
@@ -39,12 +39,15 @@ class Coils(Operator):
         return self._aligned * x.unsqueeze(self._coil_axis)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return (self._aligned.conj() * y).sum(self._coil_axis)
+        if not is_large(y, self.maps):
+            return (self._aligned.conj() * y).sum(self._coil_axis)
+        pairs = zip(self._aligned, y.unbind(self._coil_axis), strict=True)
+        return reduce(Tensor.add_, (own.conj() * part for own, part in pairs))
 
     @cached_property
     def energy(self) -> Tensor:
         """Σ|S|² over the coils, the diagonal of S′S."""
-        return squared_magnitude(self.maps).sum(0)
+        return sum_of_squares(self.maps)
 
     @cached_property
     def gram(self) -> Operator:
@@ -120,6 +123,6 @@ class CoilSets(Operator):
         """
         seen = [(c.energy > 0) * part for c, part in zip(self._sets, x, strict=True)]
         phase = torch.where(seen[0] == 0, 1, seen[0].sgn())
-        peak = float(x.detach().abs().max()) or 1.0
+        peak = extent(x) or 1.0
         parts = torch.view_as_real(torch.stack(seen, -1) / peak)
         return peak * torch.linalg.vector_norm(parts, dim=(-2, -1)) * phase

@@ -1,9 +1,12 @@
 """Inner products and norms of complex tensors and operators."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+_LARGE = 2**19
 
 
 def as_complex(x: Tensor) -> Tensor:
@@ -18,7 +21,16 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> float:
     """Return the Euclidean norm."""
-    return float(inner(x.detach(), x.detach())) ** 0.5
+    # One long sum in single precision would lose its small terms.
+    parts = _reals(x.detach()).split(_LARGE)
+    return sum(float(torch.dot(part, part)) for part in parts) ** 0.5
+
+
+def between(a: Tensor, b: Tensor, share: float) -> Tensor:
+    """Return a + share·(b − a), in one pass."""
+    if a.shape != b.shape or a.dtype != b.dtype or not a.is_complex():
+        return torch.add(a, b - a, alpha=share)
+    return torch.view_as_complex(torch.lerp(_reals(a), _reals(b), share).view(*a.shape, 2))
 
 
 def squared_magnitude(x: Tensor) -> Tensor:
@@ -32,10 +44,36 @@ def extent(x: Tensor) -> float:
     return max(float(most), -float(least))
 
 
+def largest(x: Tensor) -> float:
+    """Return the largest magnitude, several times faster than ``abs`` would."""
+    if not is_large(x) or not 0 < (size := extent(x)) < math.inf:
+        return float(x.detach().abs().max())
+    parts = x.reshape(-1).split(_LARGE)
+    return size * max(float(squared_magnitude(part * (1 / size)).max()) for part in parts) ** 0.5
+
+
+def is_large(*tensors: Tensor, size: int = _LARGE) -> bool:
+    """Tell whether to work a part at a time, so that no large array is held only in passing."""
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    return not tracked and any(x.is_cpu and x.numel() > size for x in tensors)
+
+
+def sum_of_squares(x: Tensor, gain: float = 1.0) -> Tensor:
+    """Return Σ|gain·x|² along the first axis."""
+    if not is_large(x):
+        return squared_magnitude(x if gain == 1 else gain * x).sum(0)
+    total = torch.zeros_like(x[0]) if not x.is_complex() else x.real.new_zeros(*x.shape[1:], 2)
+    for part in x:
+        part = _reals(part if gain == 1 else gain * part).view(total.shape)
+        total.addcmul_(part, part)
+    return total[..., 0] + total[..., 1] if x.is_complex() else total
+
+
 def root_sum_of_squares(x: Tensor) -> Tensor:
     """Return the norm along the first axis, for values whose squares may be out of range."""
-    peak = float(x.detach().abs().max()) or 1.0
-    return peak * squared_magnitude(x / peak).sum(0).sqrt()
+    peak = extent(x) or 1.0
+    peak = 1.0 if 1e-3 < peak < 1e3 else peak
+    return peak * sum_of_squares(x, 1 / peak).sqrt()
 
 
 def largest_eigenvalue(

@@ -56,6 +56,8 @@ class Acquisition:
     mixing, gain
         Set by calibration: the (channel, coil) matrix that has whitened or compressed the data,
         and the root sum of squares that given maps had before it.
+    deviation
+        That of the noise in a sample, if calibration has estimated it.
     """
 
     kspace: Tensor
@@ -72,6 +74,7 @@ class Acquisition:
     crop: Crop | None = None
     mixing: Tensor | None = None
     gain: Tensor | None = None
+    deviation: float | None = None
 
     @property
     def fov(self) -> Lengths | None:
@@ -132,4 +135,4 @@ class Acquisition:
             if (values := getattr(self, name)) is not None
         }
         total = matrix if self.mixing is None else matrix.to(self.mixing) @ self.mixing
-        return replace(self, mixing=total, **mixed)
+        return replace(self, mixing=total, deviation=None, **mixed)

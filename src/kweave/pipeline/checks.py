@@ -48,9 +48,12 @@ class Check:
         A `direct` solver does not try to fit the data, so its residual says nothing of the model.
         """
         problem, x = self.problem, self.solution.x.detach()
-        difference = problem.y - problem.A(x)
+        difference = problem.residual(x)
         residual = norm(difference) / (norm(problem.y) or 1.0)
-        findings.metrics |= {"residual": residual, "noise": self._relative_noise()}
+        findings.metrics |= {
+            "residual": residual,
+            "noise": relative_noise(self.acquisition, self.noise),
+        }
         if self.acquisition.maps is not None:
             findings.save(coil_preview=_preview(self.acquisition))
         if direct or self.solution.interrupted:
@@ -63,13 +66,6 @@ class Check:
             fault = self._outside(picture) or self._misfit(residual, noise, difference)
         if fault:
             findings.warnings.append(fault)
-
-    def _relative_noise(self) -> float:
-        """Return the residual that noise alone would leave."""
-        kspace, mask = self.acquisition.kspace.detach(), self.acquisition.pattern.mask
-        count = kspace.numel() * (1 if mask is None else int(mask.sum()) / mask.numel())
-        peak = extent(kspace) or 1.0
-        return self.noise / peak * math.sqrt(count) / (norm(kspace / peak) or 1.0)
 
     def _picture(self, difference: Tensor) -> Tensor:
         """Return the gridded residual's root sum of squares over coils, as a mean over frames."""
@@ -143,6 +139,15 @@ class Check:
             f"the model leaves {residual:.0%} of the data unexplained, where noise accounts for "
             f"{noise:.1%}: {', or '.join(causes) or 'the object may have moved'}."
         )
+
+
+def relative_noise(acquisition: Acquisition, deviation: float) -> float:
+    """Return the residual that noise of this deviation would leave."""
+    kspace, mask = acquisition.kspace.detach(), acquisition.pattern.mask
+    count = kspace.numel() * (1 if mask is None else int(mask.count_nonzero()) / mask.numel())
+    if not 1e-12 < (size := norm(kspace)) < math.inf:  # its square is out of range
+        size = (peak := extent(kspace) or 1.0) * norm(kspace / peak)
+    return deviation * math.sqrt(count) / (size or 1.0)
 
 
 def _preview(acquisition: Acquisition) -> Tensor:

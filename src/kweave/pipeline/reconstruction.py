@@ -18,7 +18,7 @@ from kweave.operators.grid import Grid
 from kweave.operators.linalg import norm, root_sum_of_squares
 from kweave.pipeline import holdout
 from kweave.pipeline.acquisition import Acquisition, FieldMap
-from kweave.pipeline.checks import Check
+from kweave.pipeline.checks import Check, relative_noise
 from kweave.pipeline.encoding import Encoding
 from kweave.pipeline.estimate import Estimate, Findings
 from kweave.pipeline.model import Model
@@ -27,10 +27,14 @@ from kweave.regularizers.term import Regularizer
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.driver import Solution, solve
 from kweave.solvers.implicit import detached, differentiated
+from kweave.solvers.monitor import Monitor
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import Solver
 from kweave.solvers.scaling import normalized
 from kweave.traits import has
+
+# Steps far under the noise no longer lower the error. The factor is empirical.
+_TOL_OVER_NOISE, _FINEST_TOL, _COARSEST_TOL = 0.08, 5e-4, 4e-3
 
 #: A component with its settings. It takes what it needs by name, as docs/architecture.md lists.
 Step = Callable[..., Any]
@@ -43,13 +47,14 @@ class Iteration:
     """A solver with its settings, its start, and when it stops.
 
     A `direct` solver is exact after one step. An `implicit` one is given the gradient of the
-    minimizer of its quadratic cost, and autograd does not keep its iterations.
+    minimizer of its quadratic cost, and autograd does not keep its iterations. A `tol` of ``auto``
+    follows the noise.
     """
 
     name: str
     solver: Solver
     max_iter: int = 1
-    tol: float = 0.0
+    tol: float | Literal["auto"] = 0.0
     from_guess: bool = True
     direct: bool = False
     implicit: bool = False
@@ -123,13 +128,16 @@ class Reconstruction:
         gain = 1.0
         if self.normalize and acquisition.maps is not None:
             gain = float(root_sum_of_squares(acquisition.maps.detach()).max())
-            acquisition = replace(acquisition, maps=acquisition.maps / gain)
+            if abs(gain - 1) < 1e-6:  # as ESPIRiT's maps have it: spare the copy
+                gain = 1.0
+            else:
+                acquisition = replace(acquisition, maps=acquisition.maps / gain)
         context: dict[str, Any] = {"acquisition": acquisition, "truth": truth, "findings": findings}
         strength = self.strength if strength is None else strength
         context |= {
             "reconstruction": self,
             "strength": 1.0 if strength == "auto" else strength,
-            "noise": cache(partial(noise_level, acquisition.kspace, acquisition.pattern)),
+            "noise": cache(partial(_deviation, acquisition)),
         }
         if self.registration is not None:  # found once, and only if something asks
             context["registration"] = cache(partial(self.registration, **context))
@@ -143,13 +151,13 @@ class Reconstruction:
         race = self.race and self.race(problem=problem, scale=scale, **context)
         scale = scale / gain
         target = reference / scale if reference is not None and self.monitor else None
-        set_up = clock() - started
+        cost, set_up = Monitor(problem) if self.monitor else None, clock() - started
 
         @torch.no_grad()
         @timed(findings.metrics, "monitor")
         def watch(x: Tensor, row: dict[str, float]) -> None:
-            if self.monitor:
-                row["cost"] = problem.cost(x)
+            if cost is not None:
+                row["cost"] = cost(x)
             if target is not None:
                 row["nrmse"] = norm(model.image(x) - target) / (norm(target) or 1.0)
             if race is not None:
@@ -204,6 +212,10 @@ class Reconstruction:
     def _pose(self, context: dict[str, Any]) -> tuple[Model, Problem, Iteration]:
         model = self._model(context)
         problem, iteration = self.method(model=model, **context)
+        if iteration.tol == "auto":
+            noise = relative_noise(context["acquisition"], context["noise"]())
+            tol = float(f"{min(max(_TOL_OVER_NOISE * noise, _FINEST_TOL), _COARSEST_TOL):.2g}")
+            iteration, context["findings"].metrics["tol"] = replace(iteration, tol=tol), tol
         if context["acquisition"].requires_grad and not has(iteration.solver, "differentiable"):
             raise InputError(no_gradient(iteration.name))
         return model, problem, iteration
@@ -247,6 +259,10 @@ class Reconstruction:
         findings.save(strength_search=trials)
         findings.metrics["strength"], findings.chosen["strength"] = strength, [strength]
         return strength
+
+
+def _deviation(acquisition: Acquisition) -> float:
+    return acquisition.deviation or noise_level(acquisition.kspace, acquisition.pattern)
 
 
 def _scaled(regularizers: Iterable[Regularizer], strength: float) -> list[Regularizer]:

@@ -27,7 +27,7 @@ class Shared(BaseModel):
 
 class Stopping(Shared):
     max_iter: PositiveInt | None
-    tol: NonNegativeFloat | None
+    tol: NonNegativeFloat | Literal["auto"] | None
     start: Literal["zero", "guess"] | None
 
 

@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from kweave.compiled import cached
 from kweave.operators.base import Operator, Shape
 from kweave.operators.differences import Differences
 from kweave.operators.kernels.threads import in_shares
@@ -22,7 +22,7 @@ from kweave.operators.warp import Warp, WarpedDifferences
 from kweave.regularizers.potentials import Fair, Huber
 from kweave.regularizers.term import Term
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_compiled = cached(nogil=True, fastmath=True, error_model="numpy")
 
 
 @dataclass

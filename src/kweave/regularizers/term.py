@@ -1,13 +1,18 @@
 """What a solver sees of a regularizer."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator
-from kweave.regularizers.potentials import Potential
+from kweave.operators.differences import Differences
+from kweave.operators.kernels import variation
+from kweave.operators.linalg import is_large
+from kweave.regularizers.potentials import L1, Potential
 
 Offer = Literal["prox", "gradient", "majorizer"]
 
@@ -85,7 +90,20 @@ class Term(Regularizer):
         """Return weight·emphasis, in the precision and on the device of `like`."""
         return self.weight if self.emphasis is None else self.weight * self.emphasis.to(like.real)
 
+    def compiled_strides(self, x: Tensor) -> list[tuple[int, int]] | None:
+        """Return the length and the stride of each axis, if `variation` can serve this term."""
+        C = self.transform
+        plain = self.potential == L1() and self.emphasis is None and x.dtype == torch.complex64
+        if not (plain and isinstance(C, Differences) and is_large(x, size=variation.WORTH)):
+            return None
+        if C.periodic or any(sorted(o)[-1] != 1 or sum(map(abs, o)) != 1 for o in C.offsets):
+            return None
+        axes = [offset.index(1) for offset in C.offsets]
+        return [(C.in_shape[axis], math.prod(C.in_shape[axis + 1 :])) for axis in axes]
+
     def cost(self, x: Tensor) -> float:
+        if (strides := self.compiled_strides(x)) is not None:
+            return self.weight * variation.total(x, strides)
         values = self.potential.value(self.potential.magnitude(self.transform(x)))
         return float((self.weights(x) * values).sum())
 

@@ -15,7 +15,8 @@ from kweave.operators.fourier.fft import FFT, centre, ifft
 from kweave.operators.fourier.frames import FramedNUFFT
 from kweave.operators.fourier.nufft import NUFFT
 from kweave.operators.fourier.stacked import Stacked
-from kweave.operators.linalg import squared_magnitude
+from kweave.operators.kernels.threads import each
+from kweave.operators.linalg import sum_of_squares
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires
 
@@ -58,7 +59,10 @@ class Sharing:
         if isinstance(self.fourier, Stacked):
             return self.after(self._of_stack(self.fourier, y))
         if isinstance(self.fourier, FramedNUFFT) and self.method in ("auto", "kwic"):
-            series = torch.stack([self._combine(images) for images in _kwic(self.fourier, y)])
+            channels_of, count = _kwic(self.fourier, y), math.prod(self.fourier.frames)
+            series = torch.stack(
+                each(lambda k: self._combine(channels_of(k)), count, self.fourier.large)
+            )
             series = series.movedim(0, -len(self.fourier.shape) - 1)
             return self.after(series.unflatten(-len(self.fourier.shape) - 1, self.fourier.frames))
         if not isinstance(self.fourier, FFT) or self.method == "kwic":
@@ -93,7 +97,7 @@ class Sharing:
         if self.maps is None:
             assert isinstance(channels, Tensor)
             return channels
-        energy = squared_magnitude(self.maps).sum(0)
+        energy = sum_of_squares(self.maps)
         weights = self.maps.conj() / energy.clamp_min(1e-3 * energy.max())
         return torch.as_tensor(sum(w * c for w, c in zip(weights, channels, strict=True)))
 
@@ -136,21 +140,24 @@ def _donors(sampled: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     return earlier.flatten(0, -ndim - 1), later.flatten(0, -ndim - 1)
 
 
-def _kwic(fourier: FramedNUFFT, y: Tensor) -> Iterator[Tensor]:
-    """Yield the channels of each frame."""
+def _kwic(fourier: FramedNUFFT, y: Tensor) -> Callable[[int], Tensor]:
+    """Return a function that gives the channels of a frame."""
     points, owners, count = fourier.trajectory, fourier.frame_of_shot, math.prod(fourier.frames)
     ring, supply = _rings(points, fourier.shape)
     held = supply.new_zeros(count, _RINGS)
     held.index_put_((owners[:, None].expand_as(ring), ring), supply, accumulate=True)
     frames, length = torch.arange(count, device=owners.device), fourier.frames[-1]
     state, time = frames // length, frames % length
-    for frame in range(count):
+
+    def channels(frame: int) -> Tensor:
         distance = (time - time[frame]).abs() + length * (state - state[frame]).abs()
         ranked, order = distance.sort()
         short = (held[order].cumsum(0) < 1).sum(0).clamp_max(count - 1)
         taken = distance[owners, None] <= ranked[short].cummax(0).values[ring]
         nufft = NUFFT(fourier.shape, points[taken], fourier.tolerance, fourier.backend)
-        yield nufft.adjoint(nufft.density * y[..., taken])
+        return nufft.adjoint(fourier.density_of(nufft) * y[..., taken])
+
+    return channels
 
 
 def _rings(points: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

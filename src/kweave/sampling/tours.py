@@ -6,6 +6,8 @@ import numpy as np
 from numba import njit
 from scipy.spatial import KDTree
 
+from kweave.compiled import cached
+
 _NEIGHBOURS, _DEPTH = 8, 12
 
 
@@ -28,7 +30,7 @@ def _distance(cities: np.ndarray, a: int, b: int) -> float:
     return math.sqrt(total)
 
 
-@njit(cache=True)
+@cached()
 def _nearest_neighbour(cities: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Always go to the nearest city that is left."""
     tour, place = np.arange(len(cities)), np.arange(len(cities))
@@ -47,7 +49,7 @@ def _nearest_neighbour(cities: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     return tour
 
 
-@njit(cache=True)
+@cached()
 def _improve(cities: np.ndarray, nearest: np.ndarray, tour: np.ndarray) -> None:
     """Try chains from each city, and again from any whose edges change, until none gains."""
     count = len(tour)
@@ -72,7 +74,7 @@ def _improve(cities: np.ndarray, nearest: np.ndarray, tour: np.ndarray) -> None:
                 break
 
 
-@njit(cache=True)
+@cached()
 def _chain(
     cities: np.ndarray,
     nearest: np.ndarray,
@@ -118,7 +120,7 @@ def _chain(
     return kept
 
 
-@njit(cache=True)
+@cached()
 def _reverse(tour: np.ndarray, place: np.ndarray, start: int, end: int) -> None:
     """Reverse a stretch of the tour, or the rest if that is shorter: the cycle is the same."""
     count = len(tour)

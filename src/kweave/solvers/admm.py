@@ -1,6 +1,7 @@
 """Splitting methods for any forward model and regularizers, whose penalties set themselves."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count, islice
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from kweave.operators.differences import Differences
-from kweave.operators.linalg import inner
+from kweave.operators.linalg import between, inner
 from kweave.solvers.cg import with_residuals
 from kweave.solvers.majorizers import (
     LinearMap,
@@ -120,11 +121,12 @@ def _primal_dual(
     splits, rebalance = _term_splits(problem, penalty)
     solve = metric.inverse(data.penalty, [split.penalty for split in splits])
     relaxed = lookahead = x
-    unseen = Unseen.of(problem)
+    unseen, held = Unseen.of(problem), _Gradients(data)
     for iteration in count(1):
         rate = relaxation if iteration > 1 else 1.0
-        pull = sum(split.force(lookahead, rate) for split in splits)
+        pull = _total([split.force(lookahead, rate) for split in splits])
         force = data.force(lookahead, rate) + pull
+        held.advance(rate)
         if iteration == 1:
             anchor, anchor_gradient = lookahead, data.gradient + pull
         elif iteration in _CHECKPOINTS:
@@ -138,12 +140,46 @@ def _primal_dual(
             anchor, anchor_gradient = lookahead, gradient
             rebalance(x)
             solve = metric.inverse(data.penalty, [split.penalty for split in splits])
-        relaxed, stride = torch.add(relaxed, x - relaxed, alpha=rate), solve(force)
+        relaxed, stride = between(relaxed, x, rate), solve(force)
         x = relaxed - stride
         lookahead = x - stride
         if unseen and iteration == _SETTLED:
             x, relaxed, lookahead, anchor = unseen.restart([x, relaxed, lookahead, anchor], splits)
-        yield unseen.calm(x) if unseen else x
+        image = unseen.calm(x) if unseen else x
+        if problem.monitored:
+            problem.data_gradient = image, partial(held.at_middle, data.gradient_at(lookahead))
+        yield image
+
+
+class _Gradients:
+    """Follows A′(Ax − y) for a monitor, with the Gram product that the next iteration needs anyway.
+
+    The gradient is affine, and x lies midway between the relaxed point and the lookahead.
+    """
+
+    def __init__(self, data: DataSplit) -> None:
+        self.data = data
+        self.relaxed: Tensor | None = None
+        self.middle: Tensor | None = None
+
+    def advance(self, rate: float) -> None:
+        """Move the relaxed point towards x. At first, all points are the same."""
+        if rate == 1:
+            self.relaxed = self.data.gradient if self.middle is None else self.middle
+        elif self.middle is None or self.relaxed is None:
+            self.relaxed = None
+        else:
+            self.relaxed = between(self.relaxed, self.middle, rate)
+        self.middle = None
+
+    def at_middle(self, at_lookahead: Tensor) -> Tensor:
+        assert self.relaxed is not None, "a monitor asks at every iteration"
+        self.middle = between(self.relaxed, at_lookahead, 0.5)
+        return self.middle
+
+
+def _total(parts: list[Tensor]) -> Tensor | float:
+    return sum(parts[1:], parts[0]) if parts else 0.0
 
 
 def _term_splits(

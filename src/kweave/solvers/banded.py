@@ -2,11 +2,11 @@
 
 import math
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from kweave.compiled import cached
 from kweave.errors import InputError
 from kweave.operators.kernels.threads import in_shares
 
@@ -86,7 +86,7 @@ def _factor(bands: Tensor) -> Tensor:
     return factors
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@cached(nogil=True, fastmath=True)
 def _substitute(factors: np.ndarray, values: np.ndarray, first: int, last: int) -> None:
     """Solve in place for lines `first` to `last` of (position, batch, line)."""
     width, length = factors.shape[:2]

@@ -49,4 +49,10 @@ def with_residuals(
 def cg(problem: Problem, x: Tensor, *, precondition: bool = False) -> Iterator[Tensor]:
     """Conjugate gradients on the normal equations (CG-SENSE; Pruessmann et al. 2001)."""
     inverse = preconditioner(problem) if precondition else None
-    yield from conjugate_gradients(problem.hessian, problem.backprojection, x, inverse)
+
+    def data_gradient() -> Tensor:
+        return -sum((term.gradient(image) for term in problem.smooth_terms), residual)
+
+    for image, residual in with_residuals(problem.hessian, problem.backprojection, x, inverse):  # noqa: B007
+        problem.data_gradient = image, data_gradient
+        yield image

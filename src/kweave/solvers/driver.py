@@ -69,4 +69,6 @@ def solve(
         solution.converged = calm == _CALM_STEPS or len(solution.history) < max_iter
     except KeyboardInterrupt:
         solution.interrupted = True
+    finally:
+        problem.data_gradient = None  # it holds the solver's arrays
     return solution

@@ -1,16 +1,17 @@
 """The cost that every solver minimizes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from kweave.errors import InputError
 from kweave.operators.base import Operator
-from kweave.operators.linalg import largest_eigenvalue, norm
+from kweave.operators.coils import Coils
+from kweave.operators.linalg import is_large, largest_eigenvalue, norm
 from kweave.operators.masks import Pixels, Support
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Regularizer, Term
@@ -63,6 +64,10 @@ class Problem:
             self.terms = [replace(t, transform=t.transform @ self.support) for t in self.terms]
         self.smooth_terms = [term for term in self.terms if term.smooth]
         self.nonsmooth_terms = [term for term in self.terms if not term.smooth]
+        #: A solver may leave here the x that it yields next, and a function that gives
+        #: A′(Ax − y) from what it holds. Monitoring the cost is then free.
+        self.data_gradient: tuple[Tensor, Callable[[], Tensor]] | None = None
+        self.monitored = False
         self.sharp_terms = self.nonsmooth_terms  # its name in release 0.1
 
     def regularized(self, regularizers: Sequence[Regularizer]) -> "Problem":
@@ -74,7 +79,10 @@ class Problem:
     def divided(self, scale: Tensor | float) -> "Problem":
         """Return the problem on data divided by `scale`."""
         other = self.regularized(self.regularizers)
-        vars(other).update({k: vars(other)[k] / scale for k in ("y", *_LINEAR) if k in vars(other)})
+        linear = {name: vars(other)[name] for name in ("y", *_LINEAR) if name in vars(other)}
+        distinct = {id(value): value for value in linear.values()}
+        scaled = {key: value * (1 / scale) for key, value in distinct.items()}
+        vars(other).update({name: scaled[id(value)] for name, value in linear.items()})
         return other
 
     @property
@@ -92,9 +100,44 @@ class Problem:
         return x if self.support is None else self.support.forward(x)
 
     def cost(self, x: Tensor) -> float:
-        with torch.no_grad():
-            x = self.masked(x)
-            return norm(self.A(x) - self.y) ** 2 / 2 + sum(r.cost(x) for r in self.regularizers)
+        return self.misfit(x) + self.penalty(x)
+
+    @torch.no_grad()
+    def misfit(self, x: Tensor) -> float:
+        """Return ½‖Ax − y‖²."""
+        return sum(norm(part - self.y[own]) ** 2 for own, part in self._predicted(x)) / 2
+
+    @torch.no_grad()
+    def penalty(self, x: Tensor) -> float:
+        """Return Σ weight·R(x)."""
+        x = self.masked(x)
+        return sum(r.cost(x) for r in self.regularizers)
+
+    @torch.no_grad()
+    def residual(self, x: Tensor) -> Tensor:
+        """Return Ax − y."""
+        residual = torch.empty(self.y.shape, dtype=torch.result_type(x, self.y), device=x.device)
+        for own, part in self._predicted(x):
+            torch.sub(part, self.y[own], out=residual[own])
+        return residual
+
+    def _predicted(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Yield Ax, a few coils at a time if it is large."""
+        sampling, *others = self.A.factors
+        coils = (
+            others[0]
+            if others
+            and is_large(self.y)
+            and self.y.shape == self.A.out_shape == (len(self.y), *sampling.out_shape)
+            else None
+        )
+        if not isinstance(coils, Coils) or coils.out_shape[1:] != sampling.in_shape:
+            yield slice(None), self.A(x)
+            return
+        x = reduce(lambda value, stage: stage(value), reversed(others[1:]), x)
+        for first in range(0, len(self.y), step := torch.get_num_threads()):
+            own = slice(first, first + step)
+            yield own, sampling(Coils(coils.maps[own], coils.in_shape)(x))
 
     @cached_property
     def backprojection(self) -> Tensor:
@@ -120,7 +163,7 @@ class Problem:
             for stage in others:
                 image = stage.adjoint(image)
             return image / gain**2
-        return self.gridding / gain**2
+        return self.gridding if abs(gain - 1) < 1e-6 else self.gridding * gain**-2
 
     def hessian(self, x: Tensor) -> Tensor:
         """Apply A′A and add the smooth terms' gradients: the Hessian, if they are quadratic."""

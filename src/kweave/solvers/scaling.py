@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kweave.errors import InputError
+from kweave.operators.linalg import extent, largest
 from kweave.solvers.problem import Problem
 
 
@@ -13,12 +14,15 @@ def normalized(problem: Problem) -> tuple[Problem, Tensor | float]:
     The brightest part of the first image comes to 1. A quadratic problem's minimizer does not
     depend on the scale, so there the largest sample does, which is free.
     """
-    peak = float(problem.y.detach().abs().max())
+    peak = largest(problem.y) if problem.quadratic else extent(problem.y)
     if peak == 0:
         raise InputError("every sample that the sampling keeps is zero.")
-    scaled = problem.divided(peak)
     if problem.quadratic:
-        return scaled, peak
+        return problem.divided(peak), peak
+    if 1e-9 < peak < 1e9 and problem.first_image.any():  # no risk of overflow: copy the data once
+        level = bright_level(problem.first_image)
+        return problem.divided(level), level
+    scaled = problem.divided(peak)
     level = bright_level(scaled.first_image)
     return scaled.divided(level), peak * level
 

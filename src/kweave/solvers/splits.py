@@ -12,7 +12,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from kweave.operators.linalg import norm
+from kweave.operators.kernels import variation
+from kweave.operators.linalg import between, largest, norm
 from kweave.regularizers.term import Term
 from kweave.solvers.problem import Problem
 
@@ -28,6 +29,15 @@ class TermSplit:
         self.dual: Tensor | None = None  # divided by the penalty
 
     def force(self, x: Tensor, relaxation: float = 1.0) -> Tensor:
+        if (strides := self.term.compiled_strides(x)) is not None:
+            axis = -len(self.term.transform.out_shape)  # the kernel wants the directions first
+            dual = (
+                x.new_zeros(len(strides), *x.shape)
+                if self.dual is None
+                else self.dual.movedim(axis, 0).contiguous()
+            )
+            self.dual, threshold = dual.movedim(0, axis), self.term.weight / self.penalty
+            return variation.force(x, dual, strides, threshold, relaxation, self.penalty)
         z = self.term.transform.forward(x)
         dual = torch.zeros_like(z) if self.dual is None else self.dual
         gap = z - self.term.shrink(z + dual, 1 / self.penalty)
@@ -51,17 +61,23 @@ class DataSplit:
     def __init__(self, problem: Problem, penalty: float) -> None:
         self.problem, self.penalty = problem, penalty
         self.dual = self.gradient = problem.zeros()
+        self._point: Tensor | None = None
+
+    def gradient_at(self, x: Tensor) -> Tensor:
+        """Return A′(Ax − y), which is kept in case the next force is at the same x."""
+        if x is not self._point:
+            self._point, self.gradient = x, self.problem.A.gram(x) - self.problem.backprojection
+        return self.gradient
 
     def force(self, x: Tensor, relaxation: float = 1.0) -> Tensor:
-        self.gradient = self.problem.A.gram(x) - self.problem.backprojection
         rate = relaxation * self.penalty / (1 + self.penalty)
-        self.dual = torch.add(self.dual, self.gradient - self.dual, alpha=rate)
+        self.dual, self._point = between(self.dual, self.gradient_at(x), rate), None
         return self.dual
 
 
 def peak(problem: Problem) -> float:
     """Return the largest magnitude in the first image."""
-    return float(problem.first_image.detach().abs().max()) or 1.0
+    return largest(problem.first_image) or 1.0
 
 
 def threshold_penalty(term: Term, peak: float, threshold: float) -> float:

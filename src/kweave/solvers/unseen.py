@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kweave.operators.differences import Differences
+from kweave.operators.linalg import between
 from kweave.solvers.majorizers import cosine_filter
 from kweave.solvers.problem import Problem
 from kweave.solvers.splits import TermSplit
@@ -53,5 +54,5 @@ class Unseen:
         if self.mean is None:
             return x
         self.count += 1
-        self.mean = torch.add(self.mean, x - self.mean, alpha=3 / (self.count + 2))
+        self.mean = between(self.mean, x, 3 / (self.count + 2))
         return torch.where(self.seen, x, self.mean)

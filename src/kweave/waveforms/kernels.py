@@ -9,7 +9,9 @@ from functools import partial
 import numpy as np
 from numba import float64, int64, njit
 
-kernel = partial(njit, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+from kweave.compiled import cached
+
+kernel = partial(cached, nogil=True, error_model="numpy", fastmath={"contract"})
 Indices, Vector, Rows = int64[::1], float64[::1], float64[:, ::1]
 
 

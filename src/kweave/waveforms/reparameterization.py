@@ -7,10 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from numba import boolean, float64, njit
+from numba import boolean, float64
 from scipy.interpolate import CubicSpline, PPoly
 from torch import Tensor
 
+from kweave.compiled import cached
 from kweave.errors import InputError, SolverError
 from kweave.waveforms.hardware import Hardware, as_shots
 
@@ -119,7 +120,7 @@ def _nodes(path: PPoly, corners: np.ndarray, max_step: float) -> tuple[np.ndarra
     return np.interp(np.arange(first_node[-1] + 1), first_node, path.x), first_node
 
 
-@njit((float64[:], float64[:], float64[:, :, :], float64[:, :, :], float64, boolean), cache=True)
+@cached((float64[:], float64[:], float64[:, :, :], float64[:, :, :], float64, boolean))
 def _accelerate(
     squared: np.ndarray,
     width: np.ndarray,

@@ -22,6 +22,7 @@ from kweave.io.raw.sequenced import image_size
 from kweave.operators.base import Shape
 from kweave.operators.fourier.fft import fft, ifft, resize
 from kweave.operators.grid import Grid
+from kweave.operators.linalg import extent
 from kweave.pipeline import Job
 from kweave.pipeline.acquisition import SliceIndex
 from kweave.pipeline.budget import check_job
@@ -154,7 +155,7 @@ class _Reader:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         tensor, limits = torch.from_numpy(values), torch.finfo(self.job.dtype)
-        peak = float(torch.view_as_real(tensor).abs().max())
+        peak = extent(tensor)
         if not 1e5 * limits.tiny < peak < 1e-4 * limits.max:
             raise InputError(
                 f"the values in {self.file.name} reach {peak:.1e}, which is out of range for "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
@@ -87,10 +88,10 @@ class Scan:
     def cartesian(self) -> bool:
         return "r" not in self.file_axes
 
-    @property
+    @cached_property
     def measured(self) -> Tensor:
         """Where a Cartesian scan has data."""
-        return (self.kspace != 0).any(0)
+        return reduce(Tensor.logical_or_, (channel != 0 for channel in self.kspace))
 
     @property
     def full(self) -> bool:
@@ -143,7 +144,8 @@ class Scan:
             return simulator(job).sample(images, pattern, self.place), pattern
         if images is not None and field and field.correct:
             job.note("the reference is the full scan as it was measured, without field correction.")
-        return kspace * pattern.samples, pattern
+        whole = not (measured & ~pattern.samples).any()
+        return kspace if whole else kspace * pattern.samples, pattern
 
     def _check_shots(self, pattern: Pattern, sampling: str) -> None:
         """A trajectory has the shots of one frame, or those of all."""

@@ -85,11 +85,16 @@ def off_centre(kspace: np.ndarray, ndim: int) -> bool:
     Such k-space has its energy in the middle of every axis. Spokes, spirals, slices and unshifted
     spectra have it gathered along one axis, yet not in the middle of all. Noise passes.
     """
-    energy = np.square(np.abs(kspace) / (np.abs(kspace).max() or 1))
-    energy = energy.reshape(-1, *kspace.shape[-ndim:]).sum(0, dtype=float)
+    parts = np.ascontiguousarray(kspace).reshape(-1, *kspace.shape[-ndim:])
+    parts = parts.view(parts.real.dtype).reshape(*parts.shape, -1)
+    gain = 1 / (max(float(parts.max()), -float(parts.min())) or 1)
+    squares = np.zeros(parts.shape[1:], np.result_type(parts, np.float32))
+    for part in parts:
+        squares += np.square(gain * part)
+    energy = squares[..., 0].astype(float) + squares[..., -1]
     gathered, centred = [], []
     for axis, n in enumerate(energy.shape):
-        profile = np.moveaxis(energy, axis, 0).reshape(n, -1).sum(1)
+        profile = energy.sum(tuple(other for other in range(ndim) if other != axis))
         window = np.arange(-(n // 8), n // 8 + 1)
         shares = profile[(np.arange(n)[:, None] + window) % n].sum(1) / (profile.sum() or 1)
         gathered.append(n >= 16 and shares.max() > 0.5)

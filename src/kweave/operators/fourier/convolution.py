@@ -1,12 +1,13 @@
 """Convolution through the FFT: the Gram form of Cartesian and non-Cartesian sampling."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kweave.operators.base import SelfAdjoint, Shape, trailing
-from kweave.operators.kernels.convolution import CpuConvolution
+from kweave.operators.kernels.convolution import on_cpu
 from kweave.operators.linalg import as_complex
 
 
@@ -30,7 +31,7 @@ class Convolution(SelfAdjoint):
         self.spectrum, self.maps = spectrum, maps
         super().__init__((*spectrum.shape[: -len(shape)], *shape))
         self._axes = [axis for axis in range(-len(shape), 0) if spectrum.shape[axis] > 1]
-        self._kernels: dict[torch.dtype, CpuConvolution] = {}
+        self._kernels: dict[torch.dtype, Callable[[np.ndarray], np.ndarray]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_complex(x)
@@ -39,7 +40,7 @@ class Convolution(SelfAdjoint):
         if tracked or not x.is_cpu:
             return self.batched(x)
         if x.dtype not in self._kernels:
-            self._kernels[x.dtype] = CpuConvolution(self.shape, self.spectrum, self.maps, x)
+            self._kernels[x.dtype] = on_cpu(self.shape, self.spectrum, self.maps, x)
         return torch.from_numpy(self._kernels[x.dtype](x.numpy(force=True)))
 
     def batched(self, x: Tensor) -> Tensor:

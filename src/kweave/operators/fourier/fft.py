@@ -1,6 +1,8 @@
 """The centred, orthonormal Fourier transform on a Cartesian grid."""
 
-from collections.abc import Sequence
+import cmath
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -9,22 +11,53 @@ from torch import Tensor
 from kweave.errors import InputError, dimensions
 from kweave.operators.base import Identity, Operator, trailing
 from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.linalg import as_complex, is_large
+
+# The values of one call to the FFT, which then stay in cache.
+_BATCH = 2**17
 
 
 def fft(x: Tensor, ndim: int) -> Tensor:
     """Transform the last `ndim` axes, with the origin of both domains at index N//2."""
-    axes = tuple(range(-ndim, 0))
-    return torch.fft.fftshift(
-        torch.fft.fftn(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes
-    )
+    return _centred(torch.fft.fftn, x, ndim)
 
 
 def ifft(y: Tensor, ndim: int) -> Tensor:
     """Invert `fft`."""
-    axes = tuple(range(-ndim, 0))
-    return torch.fft.fftshift(
-        torch.fft.ifftn(torch.fft.ifftshift(y, axes), dim=axes, norm="ortho"), axes
-    )
+    return _centred(torch.fft.ifftn, y, ndim)
+
+
+def _centred(
+    transform: Callable[..., Tensor],
+    x: Tensor,
+    ndim: int,
+    before: Tensor | None = None,
+    after: Tensor | None = None,
+) -> Tensor:
+    """Return after·F(before·x).
+
+    A large array is transformed an image at a time, and is centred by ramps of phase, not shifts.
+    """
+    axes, factors = tuple(range(-ndim, 0)), [f for f in (before, after) if f is not None]
+    if not is_large(x, *factors) or any(f.ndim > x.ndim for f in factors):
+        x = torch.fft.ifftshift(x if before is None else before * x, axes)
+        x = torch.fft.fftshift(transform(x, dim=axes, norm="ortho"), axes)
+        return x if after is None else after * x
+    x, sign = as_complex(x), 1 if transform is torch.fft.fftn else -1
+    ramp, offset = x.new_ones(()), 1 + 0j
+    for n in x.shape[-ndim:]:
+        turn = sign * 2j * math.pi / n
+        ramp = ramp[..., None] * (turn * (torch.arange(n) * (n // 2) % n).double()).exp().to(x)
+        offset *= cmath.exp(-turn * ((n // 2) ** 2 % n))
+    first = ramp if before is None else ramp * before
+    last = offset * (ramp if after is None else ramp * after)
+    result = x.new_empty(x.shape, dtype=torch.promote_types(first.dtype, last.dtype))
+    block = x.shape[-max(first.ndim, last.ndim) :]
+    step = max(1, _BATCH // math.prod(block))
+    sources, targets = (array.reshape(-1, *block).split(step) for array in (x, result))
+    for source, target in zip(sources, targets, strict=True):
+        torch.mul(transform(first * source, dim=axes, norm="ortho"), last, out=target)
+    return result
 
 
 def centre(shape: Sequence[int], size: Sequence[int]) -> tuple[slice, ...]:
@@ -65,10 +98,10 @@ class FFT(Operator):
         self.unitary = mask is None
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._masked(fft(x, self.ndim))
+        return _centred(torch.fft.fftn, x, self.ndim, after=self.mask)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return ifft(self._masked(y), self.ndim)
+        return _centred(torch.fft.ifftn, y, self.ndim, before=self.mask)
 
     @cached_property
     def gram(self) -> Operator:
@@ -76,16 +109,14 @@ class FFT(Operator):
             return Identity(self.in_shape)
         # A circulant commutes with shifts, so the image needs no centring.
         axes = tuple(range(-self.ndim, 0))
-        spectrum = torch.fft.ifftshift(1.0 * self.mask * self.mask, axes)
+        spectrum = self.mask
         for axis in axes:
             first = spectrum.narrow(axis, 0, 1)
             if not spectrum.is_meta and bool((spectrum == first).all()):
                 spectrum = first
+        spectrum = torch.fft.ifftshift(1.0 * spectrum * spectrum, axes)
         return Convolution(self.in_shape[-self.ndim :], spectrum)
 
     @property
     def norm_bound(self) -> float:
         return 1.0 if self.mask is None else float(self.mask.max())
-
-    def _masked(self, y: Tensor) -> Tensor:
-        return y if self.mask is None else y * self.mask

@@ -12,6 +12,7 @@ from kweave.operators.base import Diagonal, Operator
 from kweave.operators.fourier.backends import BackendName
 from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.fourier.nufft import NUFFT
+from kweave.operators.kernels.threads import each
 from kweave.operators.linalg import as_complex
 
 
@@ -45,6 +46,8 @@ class FramedNUFFT(Operator):
             raise InputError(f"a shot's frame must lie between 0 and {count - 1}.")
         self.trajectory, self.frame_of_shot = trajectory, frame_of_shot
         self.tolerance, self.backend = tolerance, backend
+        #: Whether the frames are worth sharing among threads.
+        self.large = trajectory.is_cpu and math.prod(self.in_shape) > 2**19
         #: The shots and the transform of each frame that has any.
         self.parts: dict[int, tuple[Tensor, NUFFT]] = {}
         for frame in frame_of_shot.unique().tolist():
@@ -80,19 +83,29 @@ class FramedNUFFT(Operator):
     def toeplitz(self, weights: Tensor | None = None) -> Convolution:
         """Return A′WA, with a spectrum for each frame. The real `weights` broadcast to samples."""
         weights = self.trajectory.new_ones(()) if weights is None else weights
-        spectra = None
-        for frame, (shots, nufft) in self.parts.items():
-            spectrum = nufft.toeplitz(weights.expand(self.out_shape)[shots]).spectrum
-            if spectra is None:
-                spectra = spectrum.new_zeros(math.prod(self.frames), *spectrum.shape)
+        weights, parts = weights.expand(self.out_shape), [*self.parts.values()]
+        found = each(
+            lambda k: parts[k][1].toeplitz(weights[parts[k][0]]).spectrum.contiguous(),
+            len(parts),
+            self.large,
+        )
+        spectra = found[0].new_zeros(math.prod(self.frames), *found[0].shape)
+        for frame, spectrum in zip(self.parts, found, strict=True):
             spectra[frame] = spectrum
-        assert spectra is not None
         return Convolution(self.shape, spectra.unflatten(0, self.frames))
 
     @cached_property
     def density(self) -> Tensor:
         """Weights that even out the samples of each frame."""
-        weights = self.trajectory.new_empty(self.out_shape, dtype=torch.float32)
-        for shots, nufft in self.parts.values():
-            weights[shots] = nufft.density.to(weights)
+        weights, parts = (
+            self.trajectory.new_empty(self.out_shape, dtype=torch.float32),
+            [*self.parts.values()],
+        )
+        found = each(lambda k: self.density_of(parts[k][1]), len(parts), self.large)
+        for (shots, _), density in zip(parts, found, strict=True):
+            weights[shots] = density.to(weights)
         return weights
+
+    def density_of(self, frame: NUFFT) -> Tensor:
+        """Return a frame's weights. In a large series, the last steps cost more than they mend."""
+        return frame.density_after(4) if self.large else frame.density

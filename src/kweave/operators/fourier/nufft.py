@@ -13,7 +13,7 @@ from kweave.operators.base import Operator
 from kweave.operators.fourier.backends import Backend, BackendName, choose_backend
 from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.fourier.jacobians import transform
-from kweave.operators.kernels.convolution import fast_length
+from kweave.operators.kernels.filters import fast_length
 from kweave.operators.linalg import as_complex
 
 
@@ -106,10 +106,13 @@ class NUFFT(Operator):
 
     @cached_property
     def density(self) -> Tensor:
-        """Weights W for which A′WA is near the identity (Pipe and Menon 1999).
+        """Weights W for which A′WA is near the identity (Pipe and Menon 1999)."""
+        return self.density_after(10)
 
-        Each weight is divided by the weighted density around its sample, until that is flat. The
-        density is smoothed with Fejér's kernel: a triangular window in the image domain.
+    def density_after(self, steps: int) -> Tensor:
+        """Divide each weight by the weighted density around its sample, so many times.
+
+        The density is smoothed with Fejér's kernel: a triangular window in the image domain.
         """
         points = self.trajectory.detach()
         shape = [2 * (3 * n // 4) + 1 for n in self.in_shape]
@@ -120,7 +123,7 @@ class NUFFT(Operator):
             window = window[..., None] * ramp
         window = window * (math.prod(shape) / math.prod(self.in_shape))
         weights = window.new_ones(self.out_shape)
-        for _ in range(10):
+        for _ in range(steps):
             weights = weights / probe.forward(window * probe.adjoint(weights)).abs()
         return weights
 

@@ -1,115 +1,121 @@
-"""The CPU form of `Convolution`: one coil image at a time, in work arrays that stay in cache."""
+"""The CPU form of `Convolution`: a part at a time, in work arrays that stay in cache."""
 
-import itertools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kweave.clock import late_import
-from kweave.operators.base import Shape, trailing
+from kweave.operators.base import Shape
+from kweave.operators.kernels.filters import BundleFilter, CompiledFilter, NumpyFilter, compiles
 from kweave.operators.kernels.threads import in_shares
 
-# Points transformed in one call from which the compiled filter repays the second that it takes to
-# load. It gains more on padded transforms, and their solvers call it more often.
-_WORTH_COMPILED = {"padded": 2**18, "circulant": 2**21}
+# Points transformed in one call from which compiled code is used. Below, a first run would spend
+# far longer on compiling than on solving. Solvers call padded transforms more often.
+_WORTH_COMPILED = {"padded": 2**18, "circulant": 2**20}
 
 
-class CpuConvolution:
-    """Shares frames and coils among threads. `like` is a typical argument."""
+def on_cpu(
+    shape: Shape, spectrum: Tensor, maps: Tensor | None, like: Tensor
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the fastest form for arguments that are `like` this one."""
+    sizes = tuple(spectrum.shape[-len(shape) :])
+    spectra = spectrum.to(like.dtype.to_real()).numpy(force=True).reshape(-1, *sizes)
+    coils = None if maps is None else maps.to(like.dtype).contiguous().numpy(force=True)
+    padding = math.prod(map(max, sizes, shape)) // math.prod(shape)
+    circulant = all(m in (1, n) for m, n in zip(sizes, shape, strict=True))
+    points = (1 if coils is None else len(coils)) * like.numel() * padding
+    worth = points >= _WORTH_COMPILED["circulant" if circulant else "padded"]
+    compiled = worth and like.dtype == torch.complex64 and all(map(compiles, sizes))
+    if compiled and circulant and coils is not None and 1 < math.prod(sizes) < math.prod(shape) / 4:
+        return _ByBundle(BundleFilter(shape, spectra, coils))
+    return _ByCoil(shape, spectra, coils, compiled)
 
-    def __init__(self, shape: Shape, spectrum: Tensor, maps: Tensor | None, like: Tensor) -> None:
-        sizes, self.slices = tuple(spectrum.shape[-len(shape) :]), 1
-        if len(shape) == 3 and sizes[0] == 1:  # a stack of planes, each of which fits the cache
-            self.slices, shape, sizes = shape[0], shape[1:], sizes[1:]
-        self.shape = shape
-        spectra = spectrum.detach().to(like.dtype.to_real())
-        spectra = spectra.reshape(-1, *sizes)
-        self.sampled = spectra.flatten(1).any(1).tolist()
-        maps = None if maps is None else maps.reshape(len(maps), self.slices, *shape)
-        self.maps = None if maps is None else maps.to(like.dtype).contiguous().numpy(force=True)
-        self.conjugates = None if self.maps is None else self.maps.conj()
-        self.frames, self.coils = len(spectra), 1 if maps is None else len(maps)
-        points = self.coils * like.numel() * math.prod(sizes) // math.prod(shape)
-        self.filter: Any
-        if (
-            like.dtype == torch.complex64
-            and len(shape) > 1
-            and all(n > 1 and n == fast_length(n) for n in sizes)
-            and points >= _WORTH_COMPILED["circulant" if sizes == shape else "padded"]
-        ):
-            compiled = late_import("kweave.operators.kernels.toeplitz")
-            self.filter = compiled.ToeplitzFilter(shape, spectra.numpy())
-        else:
-            self.filter = NumpyFilter(shape, spectra.numpy())
+
+class _Shared:
+    """A filter whose work arrays are lent to one thread at a time."""
+
+    def __init__(self, kind: BundleFilter | CompiledFilter | NumpyFilter) -> None:
+        self._scratch = kind.scratch
         self._spare: list[list[np.ndarray]] = []
 
+    @contextmanager
+    def _borrowed(self) -> Iterator[list[np.ndarray]]:
+        try:
+            scratch = self._spare.pop()
+        except IndexError:
+            scratch = self._scratch()
+        yield scratch
+        self._spare.append(scratch)
+
+
+class _ByBundle(_Shared):
+    """Shares frames and bundles among threads."""
+
+    def __init__(self, bundles: BundleFilter) -> None:
+        super().__init__(bundles)
+        self.filter = bundles
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        images = x.reshape(-1, *self.shape)
-
-        def work(_: int, share: range) -> tuple[int, np.ndarray]:
-            first, last = share[0] // self.coils, share[-1] // self.coils
-            sums = np.zeros((last + 1 - first, *self.shape), x.dtype)
-            try:
-                scratch = self._spare.pop()
-            except IndexError:
-                scratch = self.filter.scratch()
-            image = scratch[0]
-            for job in share:
-                plane, coil = divmod(job, self.coils)
-                frame, z = divmod(plane % (self.frames * self.slices), self.slices)
-                if not self.sampled[frame]:
-                    continue
-                if self.maps is None:
-                    image[...] = images[plane]
-                else:
-                    np.multiply(images[plane], self.maps[coil, z], out=image)
-                self.filter(frame, *scratch)
-                if self.conjugates is not None:
-                    image *= self.conjugates[coil, z]
-                sums[plane - first] += image
-            self._spare.append(scratch)
-            return first, sums
-
+        bundles, frames = len(self.filter.starts), len(self.filter.spectra)
+        images = np.ascontiguousarray(x).reshape(-1, self.filter.pixels)
         result = np.zeros(images.shape, x.dtype)
-        for first, sums in in_shares(work, len(images) * self.coils):
-            result[first : first + len(sums)] += sums
+
+        def work(_: int, share: range) -> None:
+            with self._borrowed() as scratch:
+                for k in range(share[0] // bundles, share[-1] // bundles + 1):
+                    part = slice(max(share.start - k * bundles, 0), share.stop - k * bundles)
+                    self.filter(k % frames, part, images[k], result[k], *scratch)
+
+        in_shares(work, len(images) * bundles, np.tile(self.filter.costs, len(images)))
         return result.reshape(x.shape)
 
 
-class NumpyFilter:
-    """Filters in place, at any size and precision.
+class _ByCoil(_Shared):
+    """Shares frames and coils among threads."""
 
-    Each pass transforms only the lines that are not all padding, or not about to be cropped.
-    """
+    def __init__(
+        self, shape: Shape, spectra: np.ndarray, maps: np.ndarray | None, compiled: bool
+    ) -> None:
+        self.slices = 1
+        if len(shape) == 3 and spectra.shape[1] == 1:  # planes, each of which fits the cache
+            self.slices, shape, spectra = shape[0], shape[1:], spectra[:, 0]
+        self.shape, self.sampled = shape, [bool(spectrum.any()) for spectrum in spectra]
+        self.maps = None if maps is None else maps.reshape(len(maps), self.slices, *shape)
+        compiled = compiled and len(shape) > 1 and min(spectra.shape[1:]) > 1
+        self.filter = (CompiledFilter if compiled else NumpyFilter)(shape, spectra)
+        super().__init__(self.filter)
 
-    def __init__(self, shape: Shape, spectra: np.ndarray) -> None:
-        self.shape, self.padded = shape, tuple(map(max, spectra.shape[1:], shape))
-        self.axes = [axis for axis in range(-len(shape), 0) if spectra.shape[axis] > 1]
-        # Real times real is vectorized and real times complex is not, so each value is doubled.
-        self.spectra = spectra.repeat(2, -1) if -1 in self.axes else spectra
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        images, coils = x.reshape(-1, *self.shape), 1 if self.maps is None else len(self.maps)
+        result = np.zeros(images.shape, x.dtype)
 
-    def scratch(self) -> list[np.ndarray]:
-        """Return the work arrays of one thread. The first holds the image."""
-        # Strides that are multiples of 4 kB would map a whole column onto one cache set.
-        room = [*self.padded[:-1], self.padded[-1] + 8 * (self.padded[-1] % 256 == 0)]
-        buffer = np.empty(room, np.result_type(self.spectra, np.complex64))[..., : self.padded[-1]]
-        return [buffer[tuple(map(slice, self.shape))], buffer]
+        def work(_: int, share: range) -> tuple[int, np.ndarray | None]:
+            # Two shares may have coils of the same plane. The later one sums its own apart.
+            first, apart = share[0] // coils, None
+            if share[0] % coils:
+                apart = np.zeros(self.shape, x.dtype)
+            conjugate = np.empty(self.shape, x.dtype)
+            with self._borrowed() as scratch:
+                image = scratch[0]
+                for plane, coil in (divmod(job, coils) for job in share):
+                    frame, z = divmod(plane % (len(self.sampled) * self.slices), self.slices)
+                    if not self.sampled[frame]:
+                        continue
+                    if self.maps is None:
+                        image[...] = images[plane]
+                    else:
+                        np.multiply(images[plane], self.maps[coil, z], out=image)
+                    self.filter(frame, *scratch)
+                    if self.maps is not None:
+                        image *= np.conjugate(self.maps[coil, z], out=conjugate)
+                    total = apart if apart is not None and plane == first else result[plane]
+                    total += image
+            return first, apart
 
-    def __call__(self, frame: int, _: np.ndarray, buffer: np.ndarray) -> None:
-        inside = tuple(map(slice, self.shape))
-        passes = [(axis, buffer[trailing(*inside[len(inside) + axis + 1 :])]) for axis in self.axes]
-        for axis, lines in passes:
-            lines.swapaxes(0, axis)[self.shape[axis] :] = 0
-            np.fft.fft(lines, axis=axis, norm="ortho", out=lines)
-        reals = buffer.view(self.spectra.dtype)
-        reals *= self.spectra[frame]
-        for axis, lines in reversed(passes):
-            np.fft.ifft(lines, axis=axis, norm="ortho", out=lines)
-
-
-def fast_length(least: int) -> int:
-    """Return the first length from `least` on that is a product of 2, 3 and 5."""
-    return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)
+        for first, apart in in_shares(work, len(images) * coils):
+            if apart is not None:
+                result[first] += apart
+        return result.reshape(x.shape)

@@ -7,24 +7,56 @@ beats threading inside each transform. ``torch.set_num_threads`` sets the number
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from functools import cache
+from itertools import pairwise
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 T = TypeVar("T")
+_inside = ContextVar("inside a share", default=False)
 
 
-def in_shares(work: Callable[[int, range], T], count: int) -> list[T]:
-    """Split ``range(count)`` among the threads, and return each ``work(thread, share)``."""
-    threads = max(1, min(count, torch.get_num_threads()))
-    shares = [range(count * k // threads, count * (k + 1) // threads) for k in range(threads)]
-    others = [_pool(os.getpid()).submit(work, k, shares[k]) for k in range(1, threads)]
+def in_shares(
+    work: Callable[[int, range], T], count: int, costs: np.ndarray | None = None
+) -> list[T]:
+    """Split ``range(count)`` among the threads, and return each ``work(thread, share)``.
+
+    With the `costs` of the items, the shares are of about equal cost.
+    """
+    threads = 1 if _inside.get() else max(1, min(count, torch.get_num_threads()))
+    ends = [count * k // threads for k in range(threads + 1)]
+    if costs is not None:
+        middles = costs.cumsum() - costs / 2
+        ends[1:-1] = middles.searchsorted(costs.sum() * np.arange(1, threads) / threads).tolist()
+    shares = [range(*pair) for pair in pairwise(ends) if pair[0] < pair[1]] or [range(0)]
+    tracking = torch.is_grad_enabled()
+
+    def own(thread: int, share: range) -> T:
+        token = _inside.set(len(shares) > 1 or _inside.get())
+        try:
+            with torch.set_grad_enabled(tracking):  # each thread has a mode of its own
+                return work(thread, share)
+        finally:
+            _inside.reset(token)
+
+    others = [_pool(os.getpid()).submit(own, k, shares[k]) for k in range(1, len(shares))]
     try:
-        first = work(0, shares[0])
+        first = own(0, shares[0])
     finally:
         wait(others)  # after Ctrl-C too: the next call reuses their buffers
     return [first, *(future.result() for future in others)]
+
+
+def each(work: Callable[[int], T], count: int, shared: bool = True) -> list[T]:
+    """Return ``work(k)`` for each k up to `count`, from all threads if it is `shared`."""
+    if not shared:
+        return list(map(work, range(count)))
+    return [
+        item for part in in_shares(lambda _, share: list(map(work, share)), count) for item in part
+    ]
 
 
 @cache

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from kweave.compiled import cached
 from kweave.operators.kernels.threads import in_shares
 
 
@@ -23,7 +23,7 @@ def run(kernel: Callable[..., None], rows: Tensor, tables: tuple[np.ndarray, ...
     return result
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@cached(nogil=True, fastmath=True)
 def gather(
     values: np.ndarray, sources: np.ndarray, weights: np.ndarray, turns: np.ndarray, out: np.ndarray
 ) -> None:
@@ -40,7 +40,7 @@ def gather(
             result[2 * pixel + 1] = sin * real + cos * imaginary
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@cached(nogil=True, fastmath=True)
 def scatter(
     values: np.ndarray, sources: np.ndarray, weights: np.ndarray, turns: np.ndarray, out: np.ndarray
 ) -> None:

@@ -5,18 +5,24 @@ A `Pack` is one row of a C-contiguous (n, LANES) array, and supports ``+``, ``-`
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from kweave.operators.kernels.native import LANES
 
 intrinsic: Any = extending.intrinsic  # its stubs do not drop the first parameter
 
-LANES = 8
 _FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
 _FUSED = ("contract",)
+
+
+#: Compiles a function that `Native` can load: it counts no references, and raises nothing.
+kernel: Any = partial(njit, _nrt=False, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
 
 
 class Pack(types.Type):
@@ -78,6 +84,63 @@ def swapped(_: Any, pack: Any) -> Any:
         return _shuffled(builder, arguments[0], [k ^ 1 for k in range(_FLOATS)])
 
     return _PACK(_PACK), emit
+
+
+@intrinsic
+def product(_: Any, a: Any, b: Any) -> Any:
+    """Multiply as complex numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second = arguments
+        real, imaginary = (
+            _shuffled(builder, first, [k & ~1 | part for k in range(_FLOATS)]) for part in (0, 1)
+        )
+        turned = _shuffled(builder, second, [k ^ 1 for k in range(_FLOATS)])
+        turned = builder.fmul(turned, _VECTOR([-1.0, 1.0] * LANES))
+        terms = (
+            builder.fmul(*pair, flags=_FUSED) for pair in ((real, second), (imaginary, turned))
+        )
+        return builder.fadd(*terms, flags=_FUSED)
+
+    return _PACK(_PACK, _PACK), emit
+
+
+@intrinsic
+def weighed(_: Any, pack: Any, gains: Any, index: Any) -> Any:
+    """Multiply by a row of real (n, LANES) gains."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
+        rows = builder.bitcast(data, ir.VectorType(ir.FloatType(), LANES).as_pointer())
+        row = builder.load(builder.gep(rows, [arguments[2]]), align=4)
+        doubled = _shuffled(builder, row, [k // 2 for k in range(_FLOATS)])
+        return builder.fmul(arguments[0], doubled)
+
+    return _PACK(_PACK, gains, types.intp), emit
+
+
+@intrinsic
+def transpose(_: Any, source: Any, first: Any, target: Any, place: Any) -> Any:
+    """Copy LANES rows from ``source[first]`` on to ``target[place]``, as columns."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        rows = ir.VectorType(ir.DoubleType(), LANES).as_pointer()  # a double is one complex64
+        origin, goal = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            for k in (0, 2)
+        )
+        origin = builder.gep(builder.bitcast(origin, rows), [arguments[1]])
+        goal = builder.gep(builder.bitcast(goal, rows), [arguments[3]])
+        index = ir.IntType(32)
+        block = [builder.load(builder.gep(origin, [index(k)]), align=4) for k in range(LANES)]
+        for k in range(LANES):
+            column = rows.pointee(None)
+            for lane, row in enumerate(block):
+                value = builder.extract_element(row, index(k))
+                column = builder.insert_element(column, value, index(lane))
+            builder.store(column, builder.gep(goal, [index(k)]), align=4)
+
+    return types.void(source, types.intp, target, types.intp), emit
 
 
 def _define(symbol: Any, instruction: str) -> None:

@@ -1,0 +1,71 @@
+"""The compiled loops of `variation`, on interleaved real and imaginary parts.
+
+Each works on the pixels from `first` to `last`. Slices keep indices plain, so the loops vectorize.
+"""
+
+import numpy as np
+
+from kweave.operators.kernels.native.simd import kernel
+
+
+@kernel(inline="always")
+def _run(block: int, length: int, stride: int, first: int, last: int) -> tuple[int, int]:
+    """Return the floats of a block that have a neighbour along the axis."""
+    start = max(block * length * stride, first)
+    return 2 * start, 2 * max(min(((block + 1) * length - 1) * stride, last), start)
+
+
+@kernel(fastmath={"contract"})
+def ascend(
+    x: np.ndarray,
+    dual: np.ndarray,
+    length: int,
+    stride: int,
+    first: int,
+    last: int,
+    threshold: float,
+    rate: float,
+) -> None:
+    for block in range(first // (length * stride), (last - 1) // (length * stride) + 1):
+        start, stop = _run(block, length, stride, first, last)
+        here, there, q = x[start:stop], x[start + 2 * stride :], dual[start:stop]
+        for k in range(len(q) // 2):
+            real = q[2 * k] + (there[2 * k] - here[2 * k])
+            imaginary = q[2 * k + 1] + (there[2 * k + 1] - here[2 * k + 1])
+            size = np.sqrt(real * real + imaginary * imaginary)
+            share = threshold / size if size > threshold else np.float32(1)
+            q[2 * k] += rate * (share * real - q[2 * k])
+            q[2 * k + 1] += rate * (share * imaginary - q[2 * k + 1])
+
+
+@kernel(fastmath={"contract"})
+def gather(
+    duals: np.ndarray, steps: np.ndarray, result: np.ndarray, first: int, last: int, gain: float
+) -> None:
+    """Apply gain·C′. The duals are zero at the far border, so no border needs care."""
+    for start in range(first, last, 2048):
+        stop = min(start + 2048, last)
+        part = result[start:stop]
+        for k in range(len(part)):
+            part[k] = 0
+        for axis in range(len(steps)):
+            own = duals[axis][start:stop]
+            for k in range(len(part)):
+                part[k] -= gain * own[k]
+            begin = min(max(start, steps[axis]), stop)
+            later, earlier = result[begin:stop], duals[axis][max(begin - steps[axis], 0) :]
+            for k in range(len(later)):
+                later[k] += gain * earlier[k]
+
+
+@kernel(fastmath=True)
+def add_up(
+    x: np.ndarray, total: np.ndarray, length: int, stride: int, first: int, last: int
+) -> None:
+    for block in range(first // (length * stride), (last - 1) // (length * stride) + 1):
+        start, stop = _run(block, length, stride, first, last)
+        here, there, subtotal = x[start:stop], x[start + 2 * stride :], 0.0
+        for k in range(len(here) // 2):
+            real, imaginary = there[2 * k] - here[2 * k], there[2 * k + 1] - here[2 * k + 1]
+            subtotal += np.sqrt(real * real + imaginary * imaginary)
+        total[0] += subtotal

@@ -1,0 +1,41 @@
+"""The cost of each iterate, from what the iteration already holds."""
+
+import torch
+from torch import Tensor
+
+from kweave.operators.linalg import inner
+from kweave.solvers.problem import Problem
+
+# Rounding adds up in proportion to the misfit's changes. After so large a fall, it is found anew.
+_FALL = 30
+# Up to so many samples, the forward transform costs too little to matter.
+_FEW = 2**16
+
+
+class Monitor:
+    """Gives the cost of a solver's iterates, one after the other.
+
+    The misfit f = ½‖Ax − y‖² is quadratic, so its gradients g at two points give the change between
+    them exactly: f(x) − f(x₀) = ½·Re⟨x − x₀, g + g₀⟩. Solvers that hold g offer it as the problem's
+    `data_gradient`. For the others, A is applied.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, problem.monitored = problem, problem.y.numel() > _FEW
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._misfit = self._exact = 0.0
+
+    @torch.no_grad()
+    def __call__(self, x: Tensor) -> float:
+        problem = self.problem
+        offer = problem.data_gradient
+        if offer is None or offer[0] is not x or not problem.monitored:
+            self._last = None
+            return problem.cost(x)
+        gradient = offer[1]()
+        if self._last is not None:
+            self._misfit += float(inner(x - self._last[0], gradient + self._last[1])) / 2
+        if self._last is None or _FALL * self._misfit < self._exact:
+            self._misfit = self._exact = problem.misfit(x)
+        self._last = x, gradient
+        return self._misfit + problem.penalty(x)

@@ -1,0 +1,101 @@
+"""Large arrays take other paths than small ones. Each must give what the plain form does."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import relative_error
+
+from kweave.operators import FFT, NUFFT, Coils, Convolution, Grid
+from kweave.operators.kernels import convolution, variation
+from kweave.operators.linalg import largest, root_sum_of_squares
+from kweave.regularizers.spatial import tikhonov, tv
+from kweave.regularizers.temporal import temporal_tv
+from kweave.sampling.trajectories import radial
+from kweave.solvers import Problem, monitor, solve
+from kweave.solvers.admm import admm, pdhg
+from kweave.solvers.cg import cg
+from kweave.solvers.splits import TermSplit
+
+
+def randn(*shape):
+    return torch.randn(*shape, dtype=torch.complex64)
+
+
+@pytest.fixture(autouse=True)
+def _three_threads(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+
+
+@pytest.mark.parametrize(
+    "sizes", [(14, 22, 1), (1, 22, 15), (14, 1, 15), (1, 1, 15), (1, 22, 1), (22, 1), (1, 15)]
+)
+def test_a_complete_axis_is_filtered_in_bundles(sizes, monkeypatch):
+    monkeypatch.setitem(convolution._WORTH_COMPILED, "circulant", 0)
+    shape = (14, 22, 15)[-len(sizes) :]
+    maps = randn(3, *shape)
+    maps[:, :9], maps[..., -3:], maps[..., :2, :] = 0, 0, 0  # whole bundles and rows are unseen
+    operator, x = Convolution(shape, torch.rand(2, *sizes), maps), randn(2, 2, *shape)
+    for _ in range(2):  # the second pass starts from used work arrays
+        assert relative_error(operator(x), operator.batched(x)) < 2e-6
+    assert isinstance(operator._kernels[x.dtype], convolution._ByBundle)
+
+
+def test_transforms_and_norms_a_part_at_a_time():
+    shape, axes = (45, 62, 67), (1, 2, 3)
+    maps, x, mask = randn(3, *shape), randn(*shape), torch.rand(shape) > 0.5
+    A, y, channels = FFT(shape, mask) @ Coils(maps), randn(3, *shape), (maps * x).numpy()
+
+    def centred(transform, values):
+        return np.fft.fftshift(
+            transform(np.fft.ifftshift(values, axes), axes=axes, norm="ortho"), axes
+        )
+
+    expected = mask.numpy() * centred(np.fft.fftn, channels)
+    assert relative_error(A(x), expected) < 1e-6
+    assert relative_error(Problem(A, y).residual(x), expected - y.numpy()) < 1e-6
+    back = (maps.numpy().conj() * centred(np.fft.ifftn, (mask * y).numpy())).sum(0)
+    assert relative_error(A.adjoint(y), back) < 1e-6
+    for scale in (1, 1e-25):
+        assert largest(scale * y) == pytest.approx(scale * np.abs(y.numpy()).max(), rel=1e-6, abs=0)
+        found = root_sum_of_squares(scale * y) / scale
+        assert relative_error(found, np.linalg.norm(y.numpy(), axis=0)) < 1e-6
+
+
+@pytest.mark.parametrize("regularizer", [tv, temporal_tv])
+def test_compiled_total_variation(regularizer, monkeypatch):
+    term, points = regularizer(Grid.of((5, 9, 11), t=4), weight=0.7), randn(3, 2, 4, 5, 9, 11)
+
+    def run():
+        split = TermSplit(term, 0.5)
+        forces = [split.force(x, 1.8) for x in points[:2]]
+        split.set_penalty(0.8)
+        return term.cost(points[0]), torch.stack([*forces, split.force(points[2])]), split.dual
+
+    plain = run()
+    monkeypatch.setattr(variation, "WORTH", 0)
+    assert term.compiled_strides(points[0]) is not None
+    for found, expected in zip(run(), plain, strict=True):
+        assert relative_error(torch.as_tensor(found), torch.as_tensor(expected)) < 1e-6
+
+
+@pytest.mark.parametrize("cartesian", [True, False])
+@pytest.mark.parametrize(("solver", "regularizer"), [(admm, tv), (pdhg, tv), (cg, tikhonov)])
+def test_the_monitor_follows_the_cost_without_the_model(
+    cartesian, solver, regularizer, monkeypatch
+):
+    monkeypatch.setattr(monitor, "_FEW", 0)
+    shape, maps = (19, 22), randn(3, 19, 22)
+    maps[:, :4] = 0
+    spokes = radial(shape, shots=12, samples=40).samples
+    A = (FFT(shape, torch.rand(shape) > 0.5) if cartesian else NUFFT(shape, spokes)) @ Coils(maps)
+    y = A(torch.ones(shape) + 0j) + 0.03 * A(randn(*shape))
+    problem = Problem(A, y, [regularizer(Grid.of(shape), weight=0.02)])
+    exact, misfit, calls = Problem(A, y, problem.regularizers), problem.misfit, []
+    monkeypatch.setattr(problem, "misfit", lambda x: calls.append(x) or misfit(x))
+    cost, pairs = monitor.Monitor(problem), []
+    watched = solve(problem, solver, max_iter=30, observe=lambda x, _: pairs.append((cost(x), x)))
+    assert [value for value, _ in pairs] == pytest.approx(
+        [exact.cost(x) for _, x in pairs], rel=2e-3
+    )
+    assert len(calls) <= 4
+    assert torch.equal(watched.x, solve(exact, solver, max_iter=30).x)

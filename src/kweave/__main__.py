@@ -1,7 +1,5 @@
 """``python -m kweave``."""
 
-import sys
+from kweave.cli import program
 
-from kweave.cli import main
-
-sys.exit(main())
+program()

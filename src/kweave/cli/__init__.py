@@ -1,5 +1,5 @@
 """The ``kweave`` command."""
 
-from kweave.cli.command import main
+from kweave.cli.command import main, program
 
-__all__ = ["main"]
+__all__ = ["main", "program"]

@@ -10,7 +10,7 @@ import re
 import shlex
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, NoReturn
@@ -27,6 +27,24 @@ if TYPE_CHECKING:
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _logger = logging.getLogger("kweave")
+
+
+def program() -> NoReturn:
+    """Be the whole process: run the command, and leave without taking torch apart."""
+    # Large arrays then cost a fraction of the page faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    codes: list[int] = []
+
+    @atexit.register  # the first to register is the last to run
+    def leave() -> None:
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            if codes:
+                os._exit(codes[0])
+
+    codes.append(main())
+    sys.exit(codes[0])
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -120,8 +120,25 @@ def _serve(prepare: Callable[[], Order], requests: BinaryIO, answers: BinaryIO) 
     folder = parts["folder"]
     arrays = {name: np.load(folder / f"{name}.npy", mmap_mode="c") for name in parts["arrays"]}
     result = Result(**parts | {"arrays": arrays})
-    write_report(result, folder, started)
+    write_report(result, folder, started, _on_two_cores)
     return _send(result.metrics, answers)
+
+
+def _on_two_cores(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """Map, with every second item done by a child. By now the job has left its core."""
+    (ours, theirs), items = os.pipe(), list(items)
+    if os.fork() == 0:
+        try:
+            os.close(ours)
+            _send([work(item) for item in items[1::2]], os.fdopen(theirs, "wb"))
+        finally:
+            os._exit(0)
+    os.close(theirs)
+    items[::2] = map(work, items[::2])
+    with os.fdopen(ours, "rb") as pipe:
+        items[1::2] = pickle.load(pipe)
+    os.wait()
+    return items
 
 
 def _send(message: Any, pipe: BinaryIO) -> None:

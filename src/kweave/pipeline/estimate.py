@@ -1,8 +1,8 @@
 """What a reconstruction returns."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from statistics import fmean
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kweave.io.geometry import Geometry
+from kweave.io.geometry import Geometry, Pose
 from kweave.io.raw.recording import Crop
 from kweave.kinetics import Exam
 from kweave.operators.fourier.fft import fft, ifft, resize
@@ -19,6 +19,8 @@ from kweave.pipeline.acquisition import SliceIndex
 from kweave.pipeline.window import Window
 from kweave.runs.result import csv_table
 
+# The fields that are plain values already.
+_PLAIN = ("metrics", "info", "warnings", "chosen", "history", "description", "interrupted")
 # How the metrics of slices combine, by the end of their names. The others are averaged.
 _SUMS = ("iterations", "seconds", "_to_target", "_without_set_up")
 _WORST = ("_rank", "_segments", "_db", "_error")
@@ -109,6 +111,41 @@ class Estimate(Findings):
             arrays[name] = Window(crop, self.grid.spatial).to_image(values).numpy()
         changed: dict[str, Any] = {"grid": grid, "geometry": geometry, "arrays": arrays}
         return replace(self, image=image, reference=reference, unknown=None, **changed)
+
+    def parts(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return a cropped estimate, but for its exam, as plain values and arrays."""
+        facts = {name: getattr(self, name) for name in _PLAIN} | {
+            "truth_used": sorted(self.truth_used),
+            "axes": self.grid.axes,
+            "geometry": asdict(self.geometry),
+            "place": asdict(self.place),
+        }
+        images = {"image": self.image, "reference": self.reference}
+        arrays = {name: image.numpy() for name, image in images.items() if image is not None}
+        arrays |= {f"arrays.{name}": array for name, array in self.arrays.items()}
+        arrays |= {f"files.{name}": np.frombuffer(v, np.uint8) for name, v in self.files.items()}
+        return facts, arrays
+
+    @staticmethod
+    def from_parts(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Estimate":
+        """Invert `parts`."""
+
+        def group(prefix: str) -> dict[str, np.ndarray]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        fov, pose = (facts["geometry"][name] for name in ("fov", "pose"))
+        pose = pose and Pose(tuple(pose["centre"]), tuple(map(tuple, pose["directions"])))
+        return Estimate(
+            **{name: facts[name] for name in _PLAIN},
+            image=torch.from_numpy(arrays["image"]),
+            reference=torch.from_numpy(arrays["reference"]) if "reference" in arrays else None,
+            grid=Grid(arrays["image"].shape, facts["axes"]),
+            geometry=Geometry(**facts["geometry"] | {"fov": fov and tuple(fov), "pose": pose}),
+            place=SliceIndex(**facts["place"]),
+            arrays=group("arrays."),
+            files={name: content.tobytes() for name, content in group("files.").items()},
+            truth_used=set(facts["truth_used"]),
+        )
 
     @staticmethod
     def stack(slices: Sequence["Estimate"]) -> "Estimate":

@@ -120,27 +120,13 @@ class Reconstruction:
 
         `start` is the `unknown` of an earlier estimate. A `truth` gives the estimate its reference.
         """
-        findings = Findings()
+        findings, strength = Findings(), self.strength if strength is None else strength
         with timed(findings.metrics, "calibration"):
             acquisition, truth = self.prepare(acquisition, truth, findings)
         with timed(findings.metrics, "check"):
             reference = None if truth is None else truth.reference(acquisition)
-        gain = 1.0
-        if self.normalize and acquisition.maps is not None:
-            gain = float(root_sum_of_squares(acquisition.maps.detach()).max())
-            if abs(gain - 1) < 1e-6:  # as ESPIRiT's maps have it: spare the copy
-                gain = 1.0
-            else:
-                acquisition = replace(acquisition, maps=acquisition.maps / gain)
-        context: dict[str, Any] = {"acquisition": acquisition, "truth": truth, "findings": findings}
-        strength = self.strength if strength is None else strength
-        context |= {
-            "reconstruction": self,
-            "strength": 1.0 if strength == "auto" else strength,
-            "noise": cache(partial(_deviation, acquisition)),
-        }
-        if self.registration is not None:  # found once, and only if something asks
-            context["registration"] = cache(partial(self.registration, **context))
+        context, gain = self._context(acquisition, truth, findings, strength)
+        acquisition = context["acquisition"]
 
         started = clock()
         model, problem, iteration = self._pose(context)
@@ -205,9 +191,40 @@ class Reconstruction:
                 truth = truth.binned(acquisition)
         return acquisition, truth
 
+    def decide(self, acquisition: Acquisition, truth: Truth | None) -> Acquisition:
+        """Settle each ``auto`` as reconstructing this acquisition would, and return it prepared."""
+        acquisition, truth = self.prepare(acquisition, truth, findings := Findings())
+        self._pose(self._context(acquisition, truth, findings, self.strength)[0])
+        return acquisition
+
     def plain(self, method: Method, *stages: Step) -> "Reconstruction":
         """Return another reconstruction of acquisitions that this one has prepared."""
         return Reconstruction(method, self.encoding, stages=stages)
+
+    def _context(
+        self,
+        acquisition: Acquisition,
+        truth: Truth | None,
+        findings: Findings,
+        strength: float | Literal["auto"],
+    ) -> tuple[dict[str, Any], float]:
+        """Return what the steps may ask for, and the gain by which its maps were divided."""
+        gain = 1.0
+        if self.normalize and acquisition.maps is not None:
+            gain = float(root_sum_of_squares(acquisition.maps.detach()).max())
+            if abs(gain - 1) < 1e-6:  # as ESPIRiT's maps have it: spare the copy
+                gain = 1.0
+            else:
+                acquisition = replace(acquisition, maps=acquisition.maps / gain)
+        context: dict[str, Any] = {"acquisition": acquisition, "truth": truth, "findings": findings}
+        context |= {
+            "reconstruction": self,
+            "strength": 1.0 if strength == "auto" else strength,
+            "noise": cache(partial(_deviation, acquisition)),
+        }
+        if self.registration is not None:  # found once, and only if something asks
+            context["registration"] = cache(partial(self.registration, **context))
+        return context, gain
 
     def _pose(self, context: dict[str, Any]) -> tuple[Model, Problem, Iteration]:
         model = self._model(context)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
@@ -102,5 +103,6 @@ def white_level(views: Sequence[np.ndarray]) -> float:
 
 def png(canvas: Figure) -> bytes:
     buffer = io.BytesIO()
-    canvas.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
+    # savefig would draw twice: once for the layout, and once for the pixels.
+    FigureCanvasAgg(canvas).print_png(buffer, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

@@ -3,6 +3,7 @@
 import base64
 import importlib
 import pkgutil
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -39,17 +40,22 @@ def panels(result: Result) -> list[Panel]:
     return [panel for module in modules for panel in module.panels(result)]
 
 
-def write_report(result: Result, folder: Path, started: float | None = None) -> Path:
+def write_report(
+    result: Result,
+    folder: Path,
+    started: float | None = None,
+    each: Callable[..., Iterable[bytes | None]] = map,
+) -> Path:
     """Write ``report.html``, and each figure as ``figure_NAME.png`` or ``.gif``.
 
-    Given when the run `started`, the time for drawing joins its metrics.
+    Given when the run `started`, the time for drawing joins its metrics. `each` works as ``map``.
     """
     sections: list[dict[str, Any]] = []
-    for panel in panels(result):
+    found = panels(result)
+    for panel, picture in zip(found, each(_picture, found), strict=True):
         source = None
-        if isinstance(panel.content, Figure | bytes):
+        if picture is not None:
             kind = "png" if isinstance(panel.content, Figure) else "gif"
-            picture = png(panel.content) if isinstance(panel.content, Figure) else panel.content
             write_atomically(folder / f"figure_{panel.name}.{kind}", picture)
             source = f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
         sections.append({"panel": panel, "source": source})
@@ -64,10 +70,16 @@ def write_report(result: Result, folder: Path, started: float | None = None) -> 
     return folder / "report.html"
 
 
+def _picture(panel: Panel) -> bytes | None:
+    if isinstance(panel.content, Figure):
+        return png(panel.content)
+    return panel.content if isinstance(panel.content, bytes) else None
+
+
 def warm_up() -> None:
-    """Load the panels, the template, the fonts and the parser of formulas, ahead of a report."""
+    """Load the panels, the template and the fonts, ahead of a report."""
     panels(Result({}))
     TEMPLATES.get_template("report.html")
     canvas, ((ax,),) = figure()
-    canvas.colorbar(show(ax, np.eye(2), "$10^{-1}$"))
+    canvas.colorbar(show(ax, np.eye(2), "0"))
     png(canvas)

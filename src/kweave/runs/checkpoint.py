@@ -1,4 +1,4 @@
-"""A training checkpoint: plain facts as JSON and arrays, in one ``.npz`` that holds no pickle."""
+"""A checkpoint: plain facts as JSON and arrays, in one ``.npz`` that holds no pickle."""
 
 import io
 import json
@@ -14,7 +14,7 @@ FORMAT = 1
 
 def pack(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
     """Return the content of a checkpoint's file."""
-    text = json.dumps({"format": FORMAT, **facts}).encode()
+    text = json.dumps({"format": FORMAT, **facts}, default=lambda number: number.item()).encode()
     content: dict[str, Any] = {"facts": np.frombuffer(text, np.uint8), **arrays}
     buffer = io.BytesIO()
     np.savez(buffer, **content)

@@ -18,6 +18,9 @@ from kweave.io.atomic import sync, write_atomically
 from kweave.io.failures import explain
 from kweave.runs.result import Result, read_record
 
+#: Where a multi-slice run keeps its slices until it has finished.
+FINISHED_SLICES = ".slices"
+
 
 class RunFolder:
     """Holds `result.folder` while a job runs, and records a failure on the way out.
@@ -71,6 +74,8 @@ class RunFolder:
                 self._describe(self.path)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+        if self.result.status == "finished":
+            shutil.rmtree(self.path / FINISHED_SLICES, ignore_errors=True)
         self.committed = True
 
     def _describe(self, folder: Path) -> None:

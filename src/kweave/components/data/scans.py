@@ -179,15 +179,18 @@ class Slices:
     indices: Sequence[int]
 
     def acquisitions(self) -> Iterator[tuple[Acquisition, Truth | None]]:
+        found = False
+        for pair in filter(None, map(self.acquisition, self.indices)):
+            found = True
+            yield pair
+        if not found:
+            raise InputError("the k-space is zero everywhere.")
+
+    def acquisition(self, index: int) -> tuple[Acquisition, Truth | None] | None:
         if len(self.indices) > 1:
             self.job.note(
                 f"{len(self.indices)} slices are reconstructed one by one. data.slice picks one."
             )
-        empty = 0
-        for index in self.indices:
-            if (scan := self.read(index)) is not None:
-                yield scan.acquire(self.job)
-            elif (empty := empty + 1) == len(self.indices):
-                raise InputError("the k-space is zero everywhere.")
-            else:
-                self.job.note(f"slice {index} is zero everywhere, and so is its image.")
+        if (scan := self.read(index)) is None:
+            self.job.note(f"slice {index} is zero everywhere, and so is its image.")
+        return None if scan is None else scan.acquire(self.job)

@@ -1,16 +1,22 @@
 """From any option of ``data`` to its acquisitions."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from kweave.components.scanner import choose_pattern, simulator
 from kweave.errors import InputError
 from kweave.pipeline import Acquisition, Job, Phantom, Truth
 
 
-def acquisitions(job: Job) -> Iterator[tuple[Acquisition, Truth | None]]:
-    """Yield those of the job's source, or the simulated scan of its phantom."""
+def opened(job: Job) -> Any:
+    """Return the job's source, or its phantom."""
     source = job.build("data")
-    source = job.build("lesion", source=source) or source
+    return job.build("lesion", source=source) or source
+
+
+def acquisitions(job: Job, source: Any = None) -> Iterator[tuple[Acquisition, Truth | None]]:
+    """Yield those of the job's source, or the simulated scan of its phantom."""
+    source = opened(job) if source is None else source
     if hasattr(source, "acquisitions"):
         yield from source.acquisitions()
     elif hasattr(source, "acquire"):  # see components/released.py

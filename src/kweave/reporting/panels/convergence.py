@@ -24,4 +24,7 @@ def panels(result: Result) -> Iterator[Panel]:
         positive = values[values > 0]
         if positive.size and positive.max() > 10 * positive.min():
             ax.set_yscale("log", nonpositive="mask")
+            # Minor ticks and typeset powers would take longer than the rest of the report.
+            ax.minorticks_off()
+            ax.yaxis.set_major_formatter("{x:g}")
     yield Panel("convergence", "Convergence", canvas, wide=False)

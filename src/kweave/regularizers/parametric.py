@@ -42,13 +42,18 @@ class Parametric(Regularizer):
     progress: Progress | None = field(default=None, init=False)
 
     @classmethod
-    def of(cls, stage: SignalStage, weight: float, joint: bool = True) -> "Parametric":
-        """Take one total variation across the maps (Le 2017, 7.23), or one for each (7.22)."""
+    def of(
+        cls, stage: SignalStage, weight: float, joint: bool = True, regions: Tensor | None = None
+    ) -> "Parametric":
+        """Take one total variation across the maps (Le 2017, 7.23), or one for each (7.22).
+
+        No difference is taken across the border of a label, or of the numbered `regions`.
+        """
         differences, terms = Differences(stage.modelled.shape[-stage.ndim :]), []
         for name in stage.blocks:
-            # No difference is taken across the border of the voxels that a block describes.
             inside = (stage.free if name == "free" else stage.modelled).float()
             kept = (differences(inside).real == 0) * inside.unsqueeze(stage.axis)
+            kept = kept if regions is None else kept * (differences(regions.float()).real == 0)
             potential = Huber(DELTA, group=stage.axis - 1 if joint or name != "maps" else None)
             terms.append(
                 (name, Term(SHARES[name], differences, potential, kept.unsqueeze(stage.axis - 1)))

@@ -1,10 +1,11 @@
 """``kinetics.method=regularized`` and ``direct``: the maps of all voxels as one problem."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from kweave.components.registration import Motion, registered, scanner_phase
 from kweave.components.solver import is_direct
 from kweave.config import registry
 from kweave.errors import InputError
-from kweave.kinetics import Exam
+from kweave.kinetics import Exam, Input, population
 from kweave.kinetics.exam import time_courses
 from kweave.motion.registration import optical_flow
 from kweave.motion.states import neighbour_pairs
@@ -39,8 +40,8 @@ if TYPE_CHECKING:
 
 # The principal curves may leave out this share of the model's.
 _TOLERANCE = 1e-3
-# An input is measured this often more, each time after so many steps of the maps.
-_ROUNDS, _STEPS = 2, 4
+# The solve in which inputs are measured: its steps, and its weight over that of the maps.
+_STEPS, _FIRST = 8, 5.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,10 @@ def regularized(kinetics: "Kinetics", exam: Exam, estimate: Estimate, body: Tens
         series = series.abs().to(series)
         exam, labels = exam.mapped(states.carried), states.carried(labels)
     labels = labels.where(valid.squeeze(-grid.ndim - 1), Label.EMPTY)
-    basis = Basis(_functions(kinetics, exam).to(series.real), grid.spatial)
+    basis = Basis(
+        principal_curves(_examples(kinetics, exam), kinetics.rank, _TOLERANCE).to(series.real),
+        grid.spatial,
+    )
     prior = _prior(kinetics, exam, basis.matrix.T, labels, grid.ndim, states, 1.0 if held else None)
     series = series * prior.stage.modelled.unsqueeze(-grid.ndim - 1)
     stopping = registry.defaults("solver", "gauss_newton")
@@ -144,26 +148,41 @@ def direct(
         seen = (model.coils.energy > 0).expand(grid.shape).select(-grid.ndim - 1, 0)
         labels = labels.where(seen, Label.EMPTY)
 
-    def posed(exam: Exam) -> Model:
-        inner = model if model.time_basis else in_subspace(model, _functions(kinetics, exam))
+    masks = (k * carried(mask) for k, mask in enumerate(exam.vessels.values(), 1))
+    regions = sum(masks, torch.zeros(labels.shape[-grid.ndim :])).to(labels.device)
+
+    def posed(exam: Exam, curves: Tensor, labels: Tensor, factor: float = 1.0) -> Model:
+        functions = principal_curves(curves, kinetics.rank, _TOLERANCE)
+        inner = model if model.time_basis else in_subspace(model, functions)
         assert inner.time_basis is not None
         projection = torch.linalg.pinv(inner.time_basis.matrix)
-        prior = _prior(kinetics, exam.mapped(carried), projection, labels, grid.ndim, states)
-        return replace(inner, priors=(prior,))
+        prior = _prior(
+            kinetics, exam.mapped(carried), projection, labels, grid.ndim, states, regions=regions
+        )
+        return replace(inner, priors=(replace(prior, weight=factor * prior.weight),))
 
     if vessels := exam.vessels:
-        masks = {name: carried(mask).to(labels.device) for name, mask in vessels.items()}
-        series = model.series(model.first_image())
-        frames = Model.of(
-            acquisition, reconstruction.encoding(acquisition.pattern, acquisition.field)
-        )
-        for _ in range(_ROUNDS):
-            trial = posed(exam.with_measured_inputs(_courses(series, frames), rough=True))
-            series = trial.series(_roughly(reconstruction, acquisition, trial))
-            series = _with_vessels_refitted(series, frames, list(masks.values()))
-        exam = exam.with_measured_inputs(_courses(series, frames))
+        # A first solve knows no model, only the curves that any bolus can cause.
+        exams = list(_with_typical_inputs(exam))
+        curves = torch.cat([_examples(kinetics, each, 200) for each in exams])
+        assert exam.time is not None
+        curves = curves.where(exam.time > (exam.arrival or 0.0), curves[:, :1])
+        first = posed(exams[0], curves, labels.where(labels == Label.EMPTY, Label.FREE), _FIRST)
+        series = first.series(_roughly(reconstruction, acquisition, first))
+        exam = exam.with_measured_inputs(_courses(series, model))
         findings.save(**{name: getattr(exam, name).values for name in vessels})
-    return posed(exam)
+    return posed(exam, _examples(kinetics, exam), labels)
+
+
+def _with_typical_inputs(exam: Exam) -> Iterator[Exam]:
+    """Yield the exam with the population's bolus for each vessel, at several delays and widths."""
+    assert exam.time is not None
+    bolus = Input.of(population, float(exam.time[-1]) + 20, exam.arrival or 0.0)
+    for delay, transit in itertools.product((-4, -2, 0, 2, 4, 7, 10, 15), (0, 5)):
+        aif = bolus.transported(transit, delay)
+        typical = {"aif": aif, "portal": aif.transported(10.0)}
+        inputs: dict[str, Any] = {name: typical[name] for name in exam.vessels}
+        yield replace(exam, **inputs)
 
 
 def _clear_the_way(kinetics: "Kinetics", exam: Exam, model: Model) -> None:
@@ -200,9 +219,8 @@ def _labels(exam: Exam, shape: tuple[int, ...]) -> Tensor:
     return labels
 
 
-def _functions(kinetics: "Kinetics", exam: Exam) -> Tensor:
-    curves = kinetics.tracer(exam).examples(np.random.default_rng(0))
-    return principal_curves(curves, kinetics.rank, _TOLERANCE)
+def _examples(kinetics: "Kinetics", exam: Exam, count: int = 2000) -> Tensor:
+    return kinetics.tracer(exam).examples(np.random.default_rng(0), count)
 
 
 def _prior(
@@ -213,13 +231,14 @@ def _prior(
     ndim: int,
     states: States | None,
     baseline: float | None = None,
+    regions: Tensor | None = None,
 ) -> Parametric:
     labels = labels.to(projection.device)
     stage = SignalStage(kinetics.tracer(exam), projection, labels, ndim, baseline)
     # The model holds even without a penalty, and a regularizer of weight 0 would be left out.
     strength = 1.0 if baseline or kinetics.method != "direct" else kinetics.job.settings.strength
     weight = max(kinetics.weight * (1.0 if strength == "auto" else strength), math.ulp(1.0))
-    prior = Parametric.of(stage, weight, kinetics.penalty == "joint")
+    prior = Parametric.of(stage, weight, kinetics.penalty == "joint", regions)
     across = states.terms(stage, kinetics.motion_weight) if states else []
     return replace(prior, terms=prior.terms + across, name=f"kinetics.method={kinetics.method}")
 
@@ -239,15 +258,3 @@ def _roughly(reconstruction: Reconstruction, acquisition: Acquisition, model: Mo
         raise KeyboardInterrupt
     assert estimate.unknown is not None
     return estimate.unknown
-
-
-def _with_vessels_refitted(series: Tensor, frames: Model, masks: list[Tensor]) -> Tensor:
-    """Scale each vessel in each frame to fit the data, free of any time basis and penalty."""
-    A, axis = frames.operator, frames.grid.axes.index("t")
-    others = [k for k in range(series.ndim) if k != axis]
-    for mask in masks:
-        vessel = (series.mean(axis, True) * mask.unsqueeze(-frames.grid.ndim - 1)).expand_as(series)
-        pull = (vessel.conj() * A.adjoint(frames.y - A(series))).real.sum(others, True)
-        curvature = (vessel.conj() * A.adjoint(A(vessel))).real.sum(others, True)
-        series = series + vessel * pull / curvature.clamp_min(1e-6 * curvature.max())
-    return series

@@ -40,5 +40,5 @@ def test_the_jacobian_is_the_derivative_and_has_an_adjoint(stage):
     assert relative_error(J(step), (stage(x + 1e-6 * step) - stage(x - 1e-6 * step)) / 2e-6) < 1e-3
     assert (y.conj() * J(step)).real.sum() == pytest.approx((J.adjoint(y) * step).sum())
     step[:, 4:] = 0
-    own = J.blocks() @ step[:, :4].movedim(1, -1)[..., None]
-    assert relative_error(own[..., 0].movedim(-1, 1), J.adjoint(J(step))[:, :4]) < 1e-12
+    own = torch.einsum("buvyx,bvyx->buyx", J.blocks(), step[:, :4])
+    assert relative_error(own, J.adjoint(J(step))[:, :4]) < 1e-12

@@ -102,9 +102,9 @@ class Jacobian(Operator):
         return torch.cat(parts + free, self._axis)
 
     def blocks(self) -> Tensor:
-        """Return each voxel's Re J′J of the `columns`, as (*states, *space, unknown, unknown)."""
+        """Return each voxel's Re J′J of the `columns`, as (*states, unknown, unknown, *space)."""
         rows = torch.view_as_real(self.columns.movedim((0, self._axis), (-2, -1))).flatten(-2)
-        return rows @ rows.mT
+        return (rows @ rows.mT).movedim((-2, -1), (self._axis - 1, self._axis))
 
 
 class SignalStage:

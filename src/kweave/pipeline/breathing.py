@@ -1,7 +1,6 @@
 """The truth of a free-breathing simulation, and how a reconstruction compares with it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +13,7 @@ from kweave.kinetics import Exam
 from kweave.operators.base import Shape
 from kweave.operators.coils import Coils
 from kweave.phantoms.breathing import Pose, Subject
+from kweave.phantoms.geometry import resample
 from kweave.pipeline.acquisition import Acquisition
 from kweave.pipeline.estimate import Estimate
 from kweave.pipeline.simulate import Simulator
@@ -137,13 +137,15 @@ class Breathing:
         return list(zip((Pose(*pose) for pose in poses.tolist()), index, strict=True))
 
     def _tissues(self, pose: Pose) -> Tensor:
-        """Return each tissue's density on the image's grid, without texture."""
-        return self._layers(pose, self.subject.tissues).abs()
+        """Return each tissue's density on the image's grid, without texture or ringing."""
+        draw = self.subject.tissues or self.subject.layers
+        layers = resample(draw(self.simulator.fine(self.shape), pose), self.shape)
+        return self.simulator.tensor(layers).real
 
-    def _layers(self, pose: Pose, draw: Callable[[Shape, Pose], Tensor] | None = None) -> Tensor:
+    def _layers(self, pose: Pose) -> Tensor:
         """Return the complex layers on the image's grid."""
         simulator, fine = self.simulator, self.simulator.fine(self.shape)
-        layers = simulator.tensor((draw or self.subject.layers)(fine, pose))
+        layers = simulator.tensor(self.subject.layers(fine, pose))
         return simulator.coarse(layers * simulator.with_phase(torch.ones(fine), fine), self.shape)
 
     def _masks(self, layers: Tensor) -> Tensor:

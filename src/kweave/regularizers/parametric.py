@@ -13,7 +13,7 @@ from kweave.regularizers.term import Regularizer, Term
 #: The corner of each total variation is rounded over this, in typical sizes.
 DELTA = 0.02
 # The weights of the other blocks, relative to that of the maps.
-SHARES = {"maps": 1.0, "baseline": 3.0, "free": 1.0}
+SHARES = {"maps": 1.0, "baseline": 3.0, "free": 5.0}
 
 
 @dataclass(frozen=True)

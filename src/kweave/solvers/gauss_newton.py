@@ -15,6 +15,7 @@ from kweave.operators.signal import Jacobian
 from kweave.regularizers.parametric import Parametric, Progress
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.majorizers import sensitivity
+from kweave.solvers.multilevel import multilevel, spread, widths
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import requires
 
@@ -30,7 +31,7 @@ def _has_model(problem: Problem) -> str | None:
 
 
 @requires(_has_model)
-def gauss_newton(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 15) -> Iterator[Tensor]:
+def gauss_newton(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 10) -> Iterator[Tensor]:
     """Projected Gauss-Newton steps on ½‖A·f(p) − y‖² + λ·Σ ψ(|Tp|), within the bounds of p.
 
     f is the nonlinear stage and J its Jacobian. Each step takes `inner_iter` of CG on
@@ -38,15 +39,15 @@ def gauss_newton(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 15) -
         (J′A′AJ + λ·Σ T′WT + μ)·d = −gradient,    with W = ψ′(|Tp|)/|Tp|,
 
     over the unknowns that no bound holds, and is halved until the cost falls. The preconditioner
-    inverts each voxel's block. λ follows the root mean square of the residual, so it starts high,
+    is `multilevel`. λ follows the root mean square of the residual, so it starts high,
     and ends in proportion to the noise. The iterates are the series f(p).
     """
     prior = problem.regularizers[0]
     assert isinstance(prior, Parametric)
     stage, A, b = prior.stage, problem.A, problem.backprojection
     energy, samples = norm(problem.y) ** 2, int(problem.y.count_nonzero())
-    seen, gain = _mean_gain(problem)
-    gains = gain * seen.expand(problem.shape).select(stage.axis, 0)
+    seen = sensitivity(problem).expand(problem.shape).select(stage.axis, 0)
+    gains = [_gain(problem, seen, width, stage.ndim) for width in widths(seen.shape[-stage.ndim :])]
 
     def evaluated(p: Tensor) -> tuple[Tensor, Tensor, float]:
         """Return f(p), A′(A·f(p) − y), and ‖A·f(p) − y‖²."""
@@ -56,10 +57,10 @@ def gauss_newton(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 15) -
 
     p = stage.start(x if x.any() else problem.first_image)
     x, pull, squares = evaluated(p)
-    typical, damping = gain * stage.size**2, _DAMPING
+    typical, damping = gains[0] * stage.size**2, _DAMPING
     while True:
         level = prior.weight * math.sqrt(squares / samples * typical)
-        step = _step(prior, level, A, p, pull, gains, damping * typical, inner_iter)
+        step = _step(prior, level, A, p, pull, seen, gains, damping * typical, inner_iter)
         cost = squares / 2 + level * prior.penalty(p)
         for halvings in range(_HALVINGS):
             trial = (p + step / 2**halvings).clamp(stage.low, stage.high)
@@ -68,9 +69,9 @@ def gauss_newton(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 15) -
                 p, (x, pull, squares) = trial, reached
                 break
         damping *= 2.0 ** (halvings - 1)
-        seen = gains.clamp_min(1e-3 * gains.max())
-        correction = squared_magnitude(pull).sum(stage.axis).sqrt() / seen
-        misfit = correction * (seen * samples / squares / len(stage.projection)).sqrt()
+        curvature = gains[0] * seen.clamp_min(1e-3 * seen.max())
+        correction = squared_magnitude(pull).sum(stage.axis).sqrt() / curvature
+        misfit = correction * (curvature * samples / squares / len(stage.projection)).sqrt()
         prior.progress = Progress(p, level, correction, misfit)
         yield x
 
@@ -81,12 +82,13 @@ def _step(
     A: Operator,
     p: Tensor,
     pull: Tensor,
-    gains: Tensor,
+    seen: Tensor,
+    gains: list[float],
     damping: float,
     count: int,
 ) -> Tensor:
     stage, J, axis = prior.stage, prior.stage.linearize(p), prior.stage.axis
-    weights, diagonal = [], torch.full_like(p, damping)
+    weights, diagonal = [], torch.zeros_like(p)
     for name, term in prior.terms:
         z = term.transform(stage.block(p, name))
         ratio = term.potential.slope_ratio(term.potential.magnitude(z))
@@ -103,22 +105,26 @@ def _step(
 
     gradient = with_penalties(J.adjoint(pull), p)
     loose = ~((p <= stage.low) & (gradient >= 0) | (p >= stage.high) & (gradient <= 0))
-    own, (first, rest) = loose.narrow(axis, 0, len(J.columns)), _split(diagonal, J, axis)
-    own = own.movedim(axis, -1)
-    blocks = J.blocks() * gains[..., None, None] * (own[..., None] & own[..., None, :])
-    inverse = torch.linalg.inv(blocks + torch.diag_embed(first.movedim(axis, -1)))
-    inverse = inverse.movedim((-2, -1), (axis - 1, axis)).contiguous()
-    rest = rest + stage.size**2 * gains.unsqueeze(axis)
+    own, (first, rest) = _split(loose, J, axis)[0], _split(diagonal, J, axis)
+    blocks = J.blocks() * (seen.unsqueeze(axis) * own).unsqueeze(axis) * own.unsqueeze(axis - 1)
+    inverse = multilevel(blocks, gains, first, damping, stage.ndim)
+    rest = rest + damping + stage.size**2 * gains[0] * seen.unsqueeze(axis)
+    own = own & stage.modelled.unsqueeze(axis)
 
     def hessian(d: Tensor) -> Tensor:
         return loose * with_penalties(J.adjoint(A.gram(J(d))) + damping * d, d)
 
     def precondition(r: Tensor) -> Tensor:
         first, free = _split(r, J, axis)
-        return torch.cat([(inverse * first.unsqueeze(axis - 1)).sum(axis), free / rest], axis)
+        return torch.cat([own * inverse(own * first), free / rest], axis)
 
     steps = conjugate_gradients(hessian, -gradient * loose, torch.zeros_like(p), precondition)
-    return deque(chain([torch.zeros_like(p)], islice(steps, count)), 1)[0]
+    return last(steps, count, torch.zeros_like(p))
+
+
+def last(steps: Iterator[Tensor], count: int, start: Tensor) -> Tensor:
+    """Return the iterate after `count` steps, or after as many as there are."""
+    return deque(chain([start], islice(steps, count)), 1)[0]
 
 
 def _split(x: Tensor, J: Jacobian, axis: int) -> tuple[Tensor, ...]:
@@ -126,11 +132,10 @@ def _split(x: Tensor, J: Jacobian, axis: int) -> tuple[Tensor, ...]:
     return x.tensor_split([len(J.columns)], axis)
 
 
-def _mean_gain(problem: Problem) -> tuple[Tensor, float]:
-    """Return a profile and a factor whose product is about the diagonal of A′A."""
-    seen = sensitivity(problem)
-    noise = torch.randn(
-        problem.shape, dtype=problem.y.dtype, generator=torch.Generator().manual_seed(0)
-    )
-    probe = noise.sgn().to(problem.y.device)
-    return seen, float(inner(probe, problem.A.gram(probe)) / seen.expand(problem.shape).sum())
+def _gain(problem: Problem, seen: Tensor, width: int, ndim: int) -> float:
+    """Return the factor by which A′A exceeds `seen`, for noise that is constant within cells."""
+    space = problem.shape[-ndim:]
+    cells = (*problem.shape[:-ndim], *(math.ceil(n / width) for n in space))
+    noise = torch.randn(cells, dtype=problem.y.dtype, generator=torch.Generator().manual_seed(0))
+    probe = spread(noise.sgn().to(problem.y.device), width, space)
+    return float(inner(probe, problem.A.gram(probe)) / seen.sum()) / problem.shape[-ndim - 1]

@@ -20,6 +20,7 @@ from kweave.kinetics import Exam, Input, population
 from kweave.kinetics.exam import time_courses
 from kweave.motion.registration import optical_flow
 from kweave.motion.states import neighbour_pairs
+from kweave.operators.base import Diagonal, Operator
 from kweave.operators.basis import Basis, principal_curves
 from kweave.operators.coils import CoilSets
 from kweave.operators.grid import Grid
@@ -31,8 +32,9 @@ from kweave.pipeline.reconstruction import Iteration
 from kweave.regularizers.parametric import DELTA, SHARES, Parametric
 from kweave.regularizers.potentials import Huber
 from kweave.regularizers.term import Term
+from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.driver import solve
-from kweave.solvers.gauss_newton import gauss_newton
+from kweave.solvers.gauss_newton import gauss_newton, last
 from kweave.solvers.problem import Problem
 
 if TYPE_CHECKING:
@@ -40,8 +42,8 @@ if TYPE_CHECKING:
 
 # The principal curves may leave out this share of the model's.
 _TOLERANCE = 1e-3
-# The solve in which inputs are measured: its steps, and its weight over that of the maps.
-_STEPS, _FIRST = 8, 5.0
+# Steps of the solve in which inputs are measured, and of CG for a first series.
+_STEPS, _FIRST_STEPS = 8, 6
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,7 @@ def direct(
 ) -> Model:
     """Return the model whose series follows the tracer model (Le 2017, 7.5)."""
     _clear_the_way(kinetics, exam, model)
+    model = _evened(model)
     grid, states, labels = model.grid, None, _labels(exam, model.grid.spatial)
     if "b" in grid.axes:
         count, cycle = grid.shape[grid.axes.index("b")], acquisition.shots.cycle
@@ -151,7 +154,7 @@ def direct(
     masks = (k * carried(mask) for k, mask in enumerate(exam.vessels.values(), 1))
     regions = sum(masks, torch.zeros(labels.shape[-grid.ndim :])).to(labels.device)
 
-    def posed(exam: Exam, curves: Tensor, labels: Tensor, factor: float = 1.0) -> Model:
+    def posed(exam: Exam, curves: Tensor, labels: Tensor) -> Model:
         functions = principal_curves(curves, kinetics.rank, _TOLERANCE)
         inner = model if model.time_basis else in_subspace(model, functions)
         assert inner.time_basis is not None
@@ -159,7 +162,7 @@ def direct(
         prior = _prior(
             kinetics, exam.mapped(carried), projection, labels, grid.ndim, states, regions=regions
         )
-        return replace(inner, priors=(replace(prior, weight=factor * prior.weight),))
+        return replace(inner, priors=(prior,), guess=partial(_least_squares, inner.operator))
 
     if vessels := exam.vessels:
         # A first solve knows no model, only the curves that any bolus can cause.
@@ -167,7 +170,7 @@ def direct(
         curves = torch.cat([_examples(kinetics, each, 200) for each in exams])
         assert exam.time is not None
         curves = curves.where(exam.time > (exam.arrival or 0.0), curves[:, :1])
-        first = posed(exams[0], curves, labels.where(labels == Label.EMPTY, Label.FREE), _FIRST)
+        first = posed(exams[0], curves, labels.where(labels == Label.EMPTY, Label.FREE))
         series = first.series(_roughly(reconstruction, acquisition, first))
         exam = exam.with_measured_inputs(_courses(series, model))
         findings.save(**{name: getattr(exam, name).values for name in vessels})
@@ -206,6 +209,26 @@ def _clear_the_way(kinetics: "Kinetics", exam: Exam, model: Model) -> None:
             "maps, by kinetics.weight and kinetics.motion_weight."
         )
     job.decide("regularizer", [])
+
+
+def _evened(model: Model) -> Model:
+    """Weigh the samples of a trajectory by their density in each frame.
+
+    The centre of k-space otherwise slows the solver, and its errors, as from motion within a
+    state, outweigh the rest of the data.
+    """
+    density = getattr(model.fourier, "density", None)
+    if density is None or not isinstance(model.gating, Diagonal | None):
+        return model
+    root = (density / density.max()).clamp_min(1e-3).sqrt().to(model.y.real)
+    weights = root if model.gating is None else root * model.gating.weights
+    gating = Diagonal(weights, model.fourier.out_shape)
+    return replace(model, y=root * model.y, gating=gating)
+
+
+def _least_squares(A: Operator, y: Tensor) -> Tensor:
+    b = A.adjoint(y)
+    return last(conjugate_gradients(A.gram, b, torch.zeros_like(b)), _FIRST_STEPS, b)
 
 
 def _labels(exam: Exam, shape: tuple[int, ...]) -> Tensor:

@@ -1,9 +1,8 @@
 """Parameter maps of a signal model, straight from the data."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 
 import torch
 from pydantic import PositiveInt
@@ -119,12 +118,7 @@ def _step(
         return torch.cat([own * inverse(own * first), free / rest], axis)
 
     steps = conjugate_gradients(hessian, -gradient * loose, torch.zeros_like(p), precondition)
-    return last(steps, count, torch.zeros_like(p))
-
-
-def last(steps: Iterator[Tensor], count: int, start: Tensor) -> Tensor:
-    """Return the iterate after `count` steps, or after as many as there are."""
-    return deque(chain([start], islice(steps, count)), 1)[0]
+    return next(islice(steps, count - 1, None))
 
 
 def _split(x: Tensor, J: Jacobian, axis: int) -> tuple[Tensor, ...]:

@@ -34,7 +34,7 @@ from kweave.regularizers.potentials import Huber
 from kweave.regularizers.term import Term
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.driver import solve
-from kweave.solvers.gauss_newton import gauss_newton, last
+from kweave.solvers.gauss_newton import gauss_newton
 from kweave.solvers.problem import Problem
 
 if TYPE_CHECKING:
@@ -228,7 +228,9 @@ def _evened(model: Model) -> Model:
 
 def _least_squares(A: Operator, y: Tensor) -> Tensor:
     b = A.adjoint(y)
-    return last(conjugate_gradients(A.gram, b, torch.zeros_like(b)), _FIRST_STEPS, b)
+    return next(
+        itertools.islice(conjugate_gradients(A.gram, b, torch.zeros_like(b)), _FIRST_STEPS, None)
+    )
 
 
 def _labels(exam: Exam, shape: tuple[int, ...]) -> Tensor:

@@ -46,7 +46,10 @@ def timed(work):
 
 
 def against_bart(title, overrides):
-    """Both commands read the same files, with the true maps. BART's weight steps by 2."""
+    """Both commands read the same files, with the true maps.
+
+    BART's weight steps by 2, for as long as that lowers its error by 2 %.
+    """
     job = Job(Result(plain(compose([*overrides.split(), "seed=1"]))))
     scan, truth = next(acquisitions(job))
     white = float(truth.image.abs().max())
@@ -65,7 +68,7 @@ def against_bart(title, overrides):
         cpu, (wall, *_) = timed(lambda: process([sys.executable, "-m", "kweave", *ours.split()]))
         result = kweave.load(f"{folder}/run")
     weight, steps = result.metrics["local_low_rank_weight"], result.metrics["iterations"]
-    rows = [["kweave", weight, steps, error(result.image), cpu, wall]]
+    rows = [["kweave", weight, steps, error(result.image.swapaxes(1, 2)), cpu, wall]]
 
     def pics(weight, steps=100):
         command = f"pics -w1 -d0 -i{steps} -R L:7:7:{weight} kspace maps"
@@ -76,9 +79,10 @@ def against_bart(title, overrides):
 
     if HAS_BART:
         errors = {0: pics(weight)}
-        for step in (1, -1):
-            n = 0
-            while errors[n] == min(errors.values()):
+        for step in (-1, 1):
+            if min(errors.values()) < errors[n := 0]:
+                break
+            while n == 0 or errors[n] < 0.98 * errors[n - step]:
                 n += step
                 errors[n] = pics(weight * 2.0**n)
         pics(weight * 2.0 ** min(errors, key=errors.get), 30)

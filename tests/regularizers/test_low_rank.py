@@ -16,6 +16,7 @@ from kweave.regularizers.spatial import tv
 from kweave.solvers import Problem, solve
 from kweave.solvers.admm import admm
 from kweave.solvers.cycle_spinning import cycle_spinning
+from kweave.solvers.monitor import Monitor
 
 
 def by_loop(r, x, step):
@@ -90,3 +91,17 @@ def test_what_has_no_such_matrices_is_refused():
         low_rank(Grid((2, 8, 8), "cyx"), weight=1)
     with pytest.raises(InputError, match="one for each axis"):
         local_low_rank(Grid((2, 8, 8), "tyx"), weight=1, patch=(2, 2, 2))
+
+
+def test_the_history_has_the_cost_of_one_tiling_without_another_transform():
+    grid = Grid((5, 7, 6), "tyx")
+    A, tilings = (
+        FFT(grid.spatial, torch.rand(grid.shape) < 0.5),
+        local_low_rank(grid, weight=0.01, patch=3),
+    )
+    problem = Problem(A, A(randn(*grid.shape)), tilings)
+    monitor, single = Monitor(problem), local_low_rank(grid, weight=0.01, patch=3, shifts=1)
+    problem.monitored = True
+    for x in itertools.islice(cycle_spinning(problem, problem.zeros()), 12):
+        assert problem.data_gradient[0] is x
+        assert monitor(x) == pytest.approx(problem.regularized(single).cost(x))

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 
 import torch
@@ -60,13 +61,20 @@ def cycle_spinning(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 2) 
         prox, step = Prox(rest, inner_iter), _STEP / rest.lipschitz
         tau = step
     first = _FIRST_THRESHOLD * float(bright_level(problem.first_image))
-    recent: deque[Tensor] = deque(maxlen=max(map(len, cycles.values())))
+    recent: deque[Tensor] = deque(maxlen=(length := max(map(len, cycles.values()))))
     previous = x = problem.masked(x)
+    # The data's gradient is affine, so those of the iterates give it at any mix of them.
+    gradients = deque([problem.A.gram(x) - problem.backprojection] * 2, maxlen=2)
+    if problem.monitored:
+        gradients = deque(gradients, maxlen=max(2, length))
     most_momentum, drift = _MOST_MOMENTUM, None
     for k in count():
         stride, momentum = x - previous, min((k + 1) / (k + 3), most_momentum)
-        descent = prox.inverse(rest.gradient(torch.add(x, stride, alpha=momentum / 2)))
-        previous, x = x, prox(x + momentum * stride - step * descent, step)
+        gradient = torch.add(gradients[-1], gradients[-1] - gradients[-2], alpha=momentum / 2)
+        for term in rest.smooth_terms:
+            gradient += term.gradient(torch.add(x, stride, alpha=momentum / 2))
+        target = torch.add(x, stride, alpha=momentum).sub_(prox.inverse(gradient), alpha=step)
+        previous, x = x, prox(target, step)
         for tilings in cycles.values():
             tiling, x = tilings[k % len(tilings)], problem.masked(x)
             threshold = max(tau * len(tilings) * tiling.weight, first * _DECAY**k)
@@ -77,4 +85,15 @@ def cycle_spinning(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 2) 
             if earlier is not None and inner(drift, earlier) < norm(drift) * norm(earlier) / 2:
                 most_momentum = max(most_momentum - _BRAKE, 0.0)
         recent.append(x)
-        yield sum(recent, problem.zeros()) / len(recent)
+        gradients.append(problem.A.gram(x) - problem.backprojection)
+        mean = _mean(recent, len(recent))
+        if problem.monitored:
+            problem.data_gradient = mean, partial(_mean, gradients, len(recent))
+        yield mean
+
+
+def _mean(values: deque[Tensor], last: int) -> Tensor:
+    total = values[-1].clone()
+    for k in range(1, last):
+        total += values[-1 - k]
+    return total.mul_(1 / last)

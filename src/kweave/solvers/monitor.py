@@ -27,15 +27,19 @@ class Monitor:
 
     @torch.no_grad()
     def __call__(self, x: Tensor) -> float:
+        masked = self.problem.masked(x)
+        return self._misfit_of(x) + sum(r.monitored(masked) for r in self.problem.regularizers)
+
+    def _misfit_of(self, x: Tensor) -> float:
         problem = self.problem
         offer = problem.data_gradient
         if offer is None or offer[0] is not x or not problem.monitored:
             self._last = None
-            return problem.cost(x)
+            return problem.misfit(x)
         gradient = offer[1]()
         if self._last is not None:
             self._misfit += float(inner(x - self._last[0], gradient + self._last[1])) / 2
         if self._last is None or _FALL * self._misfit < self._exact:
             self._misfit = self._exact = problem.misfit(x)
         self._last = x, gradient
-        return self._misfit + problem.penalty(x)
+        return self._misfit

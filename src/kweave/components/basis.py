@@ -107,7 +107,7 @@ def learned(
     elif (kinetics := job.build("kinetics")) is None:
         raise InputError("basis.source=model needs a tracer model, such as kinetics=tofts.")
     else:
-        curves = kinetics.examples(model, acquisition, truth)
+        curves = kinetics.curves(model, acquisition, truth)
         findings.truth_used |= kinetics.findings.truth_used
     matrix = principal_curves(curves.detach(), _within(rank, frames), tolerance)
     return in_subspace(model, matrix, findings)

@@ -132,6 +132,14 @@ class Exam:
 
         return replace(self, aif=measured(self.aif), portal=measured(self.portal))
 
+    def error_gain(self, measured: "Exam") -> float:
+        """Return d ln C/d ln S at the peak of the artery's `measured` input."""
+        if self.sequence is None or "aif" not in self.vessels:
+            return 1.0
+        assert isinstance(measured.aif, Input)
+        peak = measured.aif.values.max() * (1 - self.hematocrit) * torch.tensor([1, 1.01])
+        return 0.01 / float(self.sequence.signal(peak, self.blood_t1).log().diff())
+
     @property
     def _maps(self) -> tuple[Any, Any, Any]:
         return self.t1, self.m0, self.b1

@@ -9,6 +9,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from kweave.errors import InputError
 from kweave.operators.base import Operator
 from kweave.operators.linalg import squared_magnitude
 
@@ -20,7 +21,10 @@ _VOXELS = 2**13
 
 @dataclass(frozen=True)
 class Parameter:
-    """A real unknown of a signal model: its `typical` size, which is also its start, and bounds."""
+    """A real unknown of a signal model: its `typical` size and its bounds.
+
+    It starts at that size, or at 0 if it may be negative.
+    """
 
     typical: float
     low: float = 0.0
@@ -171,7 +175,9 @@ class SignalStage:
         shape = list(z.shape)
         shape[self.axis] = len(self.low)
         x = z.real.new_zeros(shape)
-        self.add(x, "maps", torch.ones_like(self.block(x, "maps")))
+        self.add(
+            x, "maps", (self.low[self.blocks["maps"]] >= 0).to(x).expand_as(self.block(x, "maps"))
+        )
         x = x.clamp(self.low, self.high)
         still = self.projection.sum(1).reshape(-1, *[1] * self.ndim)
         course = torch.where(self.modelled.unsqueeze(self.axis), self._courses(x)[0], still)
@@ -210,6 +216,11 @@ class SignalStage:
                 curves = torch.cat([signal[:, None], derivatives], 1)
             else:
                 curves = self.model(**values)[:, None]
+            if curves.shape[-1] != self.projection.shape[1]:
+                raise InputError(
+                    f"the signal model gives {curves.shape[-1]} frames, but the series has "
+                    f"{self.projection.shape[1]}."
+                )
             real = not (curves.is_complex() or self.projection.is_complex())
             kind = x.dtype if real else x.dtype.to_complex()
             parts.append(curves.to(kind) @ self.projection.to(kind).T)

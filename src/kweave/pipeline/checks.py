@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kweave.operators.basis import Basis
 from kweave.operators.linalg import extent, norm, squared_magnitude
 from kweave.operators.masks import neighbourhoods
 from kweave.pipeline.acquisition import Acquisition
 from kweave.pipeline.estimate import Findings
 from kweave.pipeline.model import Model
+from kweave.regularizers.parametric import Parametric
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.driver import Solution
 from kweave.solvers.problem import Problem
@@ -52,7 +52,7 @@ class Check:
         residual = norm(difference) / (norm(problem.y) or 1.0)
         findings.metrics |= {
             "residual": residual,
-            "noise": relative_noise(self.acquisition, self.noise),
+            "noise": self.model.noise_gain * relative_noise(self.acquisition, self.noise),
         }
         if self.acquisition.maps is not None:
             findings.save(coil_preview=_preview(self.acquisition))
@@ -115,11 +115,14 @@ class Check:
         limit = math.hypot(_TIMES_NOISE * noise, _ON_GRID if on_grid else _OFF_GRID)
         if residual <= limit:
             return None
-        steps = conjugate_gradients(A.gram, A.adjoint(difference), self.problem.zeros())
-        left = norm(difference - A(next(islice(steps, _REFIT_STEPS, None)))) / norm(self.problem.y)
-        if left <= limit:
-            return None
         causes = []
+        if any(isinstance(r, Parametric) for r in self.problem.regularizers):
+            causes.append("the signal model may not fit (check its input, times and bounds)")
+        else:
+            steps = conjugate_gradients(A.gram, A.adjoint(difference), self.problem.zeros())
+            left = difference - A(next(islice(steps, _REFIT_STEPS, None)))
+            if norm(left) <= limit * norm(self.problem.y):
+                return None
         if not on_grid:
             causes.append(
                 "the trajectory may not be that of the data (check the order of its axes, "
@@ -133,7 +136,7 @@ class Check:
             )
         if self.model.support is not None:
             causes.append("the support may cut the object (try support=none)")
-        if any(isinstance(step, Basis) for step in self.model.synthesis):
+        if self.model.time_basis is not None and not self.model.priors:
             causes.append("the time basis may be too coarse (try basis=none)")
         return (
             f"the model leaves {residual:.0%} of the data unexplained, where noise accounts for "

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 
+import torch
 from torch import Tensor
 
+from kweave.errors import InputError
 from kweave.operators.base import Identity, Operator
 from kweave.operators.basis import Basis
 from kweave.operators.coils import Coils, CoilSets
 from kweave.operators.grid import Grid
+from kweave.operators.signal import Label, SignalModel, SignalStage
 from kweave.pipeline.acquisition import Acquisition
 from kweave.regularizers.term import Regularizer
 from kweave.sampling.sharing import Sharing
@@ -36,6 +39,8 @@ class Model:
         The time basis, if its functions do not follow each other in time as splines do.
     priors
         Regularizers that a stage brings, with the strength in their weight.
+    noise_gain
+        The factor by which weights on the samples have raised the noise's share of `y`.
     """
 
     y: Tensor
@@ -51,6 +56,7 @@ class Model:
     guess: Callable[[Tensor], Tensor] | None = None
     subspace: Basis | None = None
     priors: tuple[Regularizer, ...] = ()
+    noise_gain: float = 1.0
 
     @classmethod
     def of(cls, acquisition: Acquisition, fourier: Operator) -> "Model":
@@ -89,6 +95,25 @@ class Model:
     def first_image(self) -> Tensor:
         """Return a cheap estimate of the unknown."""
         return Problem(self.operator, self.y, guess=self.guess or self.sharing).first_image
+
+    def signal_stage(self, signal: SignalModel, labels: Tensor | None = None) -> SignalStage:
+        """Return the stage that makes the unknown from a signal model's maps, in these voxels."""
+        grid, axis = self.grid, -self.grid.ndim - 1
+        if "t" not in grid.axes or "c" in self.image_grid.axes:
+            raise InputError(
+                f"a signal model needs one series, but the axes are {self.image_grid.axes}. "
+                "Name the axis of frames or echoes t in data.axes, and leave coils=auto."
+            )
+        frames = torch.eye(grid.shape[axis]).to(self.y.real)
+        basis = self.time_basis
+        projection = frames if basis is None else torch.linalg.pinv(basis.matrix)
+        voxels = self.y.new_ones(grid.shape[:axis] + grid.spatial, dtype=torch.uint8)
+        voxels = voxels if labels is None else voxels * labels.to(voxels)
+        if isinstance(self.coils, CoilSets):  # what folds in from elsewhere has no maps of its own
+            voxels[1:] = Label.FREE
+        if self.coils is not None and self.motion is None:
+            voxels *= (self.coils.energy > 0).expand(grid.shape).select(axis, 0)
+        return SignalStage(signal, projection, voxels, grid.ndim)
 
     def series(self, x: Tensor) -> Tensor:
         """Return what the coils see of the unknown: every frame, for each set of maps."""

@@ -349,6 +349,6 @@ def _describe(
                 findings.metrics[name] = value
         if maps := regularizer.maps():
             findings.save(**maps)
-            findings.info["maps"] = list(maps)
+            findings.info |= {"maps": list(maps), "units": regularizer.units()}
         for key, choice in regularizer.chosen().items():
             findings.chosen[f"regularizer.{regularizer.name}.{key}"] = [choice]

@@ -70,6 +70,9 @@ class Parametric(Regularizer):
         """Return the first state's maps, with the `misfit`, and the `rmse` over the baseline."""
         return {name: m[(0,) * (m.ndim - self.stage.ndim)] for name, m in self._maps().items()}
 
+    def units(self) -> dict[str, str]:
+        return {name: parameter.unit for name, parameter in self.stage.model.parameters.items()}
+
     def states(self) -> dict[str, Tensor]:
         """Return those maps in every state, if there are several."""
         maps = self._maps().items()

@@ -66,6 +66,10 @@ class Regularizer(ABC):
         """Return parameter maps of the solution, which a run shows and exports as such."""
         return {}
 
+    def units(self) -> dict[str, str]:
+        """Return the units of those maps."""
+        return {}
+
     def chosen(self) -> dict[str, float]:
         """Return the settings that were taken from the data during the solve."""
         return {}

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from kweave.reporting.figures import white_level
-from kweave.reporting.panels.maps import _UNITS
+from kweave.reporting.panels.maps import units
 from kweave.runs.result import Result
 
 Layer = dict[str, Any]
@@ -30,9 +30,9 @@ def layers(result: Result, pixels: float) -> dict[str, list[Layer]]:
     if not images or not result.info.get("maps"):
         return {"images": images, "maps": [], "curves": []}
     space, steps = result.info["axes"].lstrip("cbt"), images[0]["steps"]
-    units = _UNITS | result.info.get("units", {})
+    unit = units(result)
     maps = [
-        _layer(name, _sampled(arrays[name], space, steps), steps, result, unit=units.get(name, ""))
+        _layer(name, _sampled(arrays[name], space, steps), steps, result, unit=unit.get(name, ""))
         for name in result.info["maps"]
     ]
     return {"images": images, "maps": maps, "curves": list(_curves(result, space, steps))}

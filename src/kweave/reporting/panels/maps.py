@@ -1,4 +1,4 @@
-"""Maps of kinetic parameters."""
+"""Parameter maps, and their truth."""
 
 from collections.abc import Iterator
 
@@ -10,8 +10,14 @@ from kweave.runs.result import Result
 RANK = 22
 _COLUMNS = 3
 _UNITS = dict.fromkeys(["ktrans", "kep", "k1a", "k1p", "k2"], "1/min")
-_UNITS |= dict.fromkeys(["delay", "tau_a", "tau_p"], "s")
+_UNITS |= dict.fromkeys(["delay", "tau_a", "tau_p"], "s") | {"misfit": "times the noise"}
 _INFLOWS = ("ktrans", "k1a", "k1p")
+# The flags of a fit whose values are shown: a good one, and a misfit.
+_SHOWN = (0, 5)
+
+
+def units(result: Result) -> dict[str, str]:
+    return _UNITS | result.info.get("units", {})
 
 
 def panels(result: Result) -> Iterator[Panel]:
@@ -19,22 +25,35 @@ def panels(result: Result) -> Iterator[Panel]:
         return
     arrays, axes = result.arrays, result.info["axes"]
     anatomy = planes(arrays["image" if "image" in arrays else "series"], axes)[0]
-    maps = {name: arrays[name] for name in [*names, "flags"]}
+    truths = [f"{name}_true" for name in names if f"{name}_true" in arrays]
+    maps = {name: arrays[name] for name in [*names, *truths, "flags"] if name in arrays}
     maps = {name: m[len(m) // 2] if "z" in axes else m for name, m in maps.items()}
-    inflow = np.nan_to_num(sum(maps[name] for name in _INFLOWS if name in maps))
-    shown = (maps["flags"] == 0) & (inflow > 0.1 * white_level([inflow * (maps["flags"] == 0)]))
-    look = looks(result.info, arrays["flags"].shape)[0]
-    aspect = float(np.clip(look.aspect * anatomy.shape[0] / anatomy.shape[1], 0.4, 1.4))
-    canvas, grid = figure(_COLUMNS, -(-len(names) // _COLUMNS), (3.8, 3.1 * aspect + 0.4))
-    for ax in grid.flat:
-        ax.set_axis_off()
-    for ax, name in zip(grid.flat, names, strict=False):
-        values = np.where(shown, maps[name], np.nan)
-        known = values[np.isfinite(values)]
-        peak = 1.2 * float(np.percentile(known, 95)) if known.size else None
-        show(ax, anatomy, peak=1.3 * white_level([anatomy]))
-        picture = show(ax, values, name, peak or None, "plasma", look)
-        canvas.colorbar(picture, ax=ax, shrink=0.8, label=_UNITS.get(name, ""))
-    caption = "Grey where a voxel is flagged, or takes up less than a tenth of the highest inflow."
+    shown, caption = anatomy > white_level([anatomy]) / 20, "Grey where there is little signal."
+    if "flags" in maps:
+        good = np.isin(maps["flags"], _SHOWN)
+        inflow = np.nan_to_num(sum(maps[name] for name in _INFLOWS if name in maps))
+        shown = good & (inflow > 0.1 * white_level([inflow * good]))
+        caption = "Grey where a fit failed, or a voxel has under a tenth of the highest inflow."
     caption += " The central slice." * ("z" in axes)
-    yield Panel("maps", "Maps", canvas, caption, shows_subject=True)
+    look = looks(result.info, arrays[names[0]].shape)[0]
+    aspect = float(np.clip(look.aspect * anatomy.shape[0] / anatomy.shape[1], 0.4, 1.4))
+    for group, title, listed in (("maps", "Maps", names), ("true_maps", "True maps", truths)):
+        if not listed:
+            continue
+        canvas, grid = figure(_COLUMNS, -(-len(listed) // _COLUMNS), (3.8, 3.1 * aspect + 0.4))
+        for ax in grid.flat:
+            ax.set_axis_off()
+        for ax, key in zip(grid.flat, listed, strict=False):
+            name = key.removesuffix("_true")
+            known = maps[name][shown & np.isfinite(maps[name])]
+            peak = 1.2 * float(np.percentile(np.abs(known), 95)) if known.size else 0.0
+            values = maps[key] if name == "misfit" else np.where(shown, maps[key], np.nan)
+            show(ax, anatomy, peak=1.3 * white_level([anatomy]))
+            picture = show(ax, values, name, peak or None, "plasma", look)
+            if name == "misfit":
+                picture.set_clim(0, 3)
+            elif (known < 0).any():
+                picture.set(clim=(-peak, peak), cmap="coolwarm")
+            canvas.colorbar(picture, ax=ax, shrink=0.8, label=units(result).get(name, ""))
+        text = caption if group == "maps" else "In the same voxels, and on the same scales."
+        yield Panel(group, title, canvas, text, shows_subject=True)

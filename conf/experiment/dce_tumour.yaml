@@ -1,5 +1,5 @@
 # @package _global_
-# A mottled tumour undersampled 40 times, simulated on a finer grid: a series, and then its fit.
+# A mottled tumour undersampled 40 times, simulated on a finer grid: a series, and then a regularized fit.
 defaults:
   - override /data: tumour
   - override /sampling: subframes
@@ -17,3 +17,4 @@ noise:
   snr_db: 26
 kinetics:
   max_delay: 6.0
+  method: regularized

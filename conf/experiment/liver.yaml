@@ -10,3 +10,5 @@ regularizer:
   motion_informed: {weight: 1.0e-2, potential: huber, delta: 0.02}
 solver:
   max_iter: 30
+kinetics:
+  method: regularized

@@ -10,3 +10,5 @@ regularizer:
   respiratory_tv: {weight: 3.0e-3, potential: huber, delta: 0.02}
 solver:
   max_iter: 30
+kinetics:
+  method: regularized

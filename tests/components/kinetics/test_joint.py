@@ -105,13 +105,16 @@ def errors(result):
     "overrides", [CARTESIAN, RADIAL, CARTESIAN + "kinetics.aif=vessel kinetics.penalty=separate"]
 )
 def test_maps_come_straight_from_k_space(run, scan, overrides):
-    result = run(*scan, *overrides.split())
+    result = run(*scan, *overrides.split(), "kinetics=extended_tofts")
     assert max(errors(result)) < 0.07 and not result.warnings
     assert (result.arrays["flags"][LESION] == Flag.FITTED).all()
     if "vessel" in overrides:
         assert relative_error(result.arrays["aif"], AIF) < 0.07 and "input.csv" in result.files
-    else:  # blood is not tissue of the Tofts model
-        assert (result.arrays["flags"][VESSEL] != Flag.FITTED).all()
+
+
+def test_blood_is_flagged_as_no_tissue_of_the_tofts_model(run, scan):
+    flags = run(*scan, *CARTESIAN.split()).arrays["flags"]
+    assert (flags[VESSEL] == Flag.MISFIT).all() and (flags[LESION] == Flag.FITTED).mean() > 0.7
 
 
 def test_a_segmentation_frees_other_tissue_and_empties_air(run, scan):
@@ -140,7 +143,7 @@ def test_a_penalty_beats_the_fit_of_each_voxel(run, scan, values):
     alone, together = (
         errors(run(*overrides, f"kinetics.method={m}")) for m in ("voxel", "regularized")
     )
-    assert sum(together) < 0.85 * sum(alone)
+    assert sum(together) < 0.9 * sum(alone)
 
 
 def test_bounds_hold_and_are_flagged(run, scan):

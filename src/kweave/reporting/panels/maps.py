@@ -11,7 +11,6 @@ RANK = 22
 _COLUMNS = 3
 _UNITS = dict.fromkeys(["ktrans", "kep", "k1a", "k1p", "k2"], "1/min")
 _UNITS |= dict.fromkeys(["delay", "tau_a", "tau_p"], "s") | {"misfit": "times the noise"}
-_INFLOWS = ("ktrans", "k1a", "k1p")
 # The flags of a fit whose values are shown: a good one, and a misfit.
 _SHOWN = (0, 5)
 
@@ -24,16 +23,17 @@ def panels(result: Result) -> Iterator[Panel]:
     if not (names := result.info.get("maps")):
         return
     arrays, axes = result.arrays, result.info["axes"]
-    anatomy = planes(arrays["image" if "image" in arrays else "series"], axes)[0]
+    series = arrays["image" if "image" in arrays else "series"]
+    anatomy = planes(series, axes)[0]
     truths = [f"{name}_true" for name in names if f"{name}_true" in arrays]
     maps = {name: arrays[name] for name in [*names, *truths, "flags"] if name in arrays}
     maps = {name: m[len(m) // 2] if "z" in axes else m for name, m in maps.items()}
     shown, caption = anatomy > white_level([anatomy]) / 20, "Grey where there is little signal."
     if "flags" in maps:
-        good = np.isin(maps["flags"], _SHOWN)
-        inflow = np.nan_to_num(sum(maps[name] for name in _INFLOWS if name in maps))
-        shown = good & (inflow > 0.1 * white_level([inflow * good]))
-        caption = "Grey where a fit failed, or a voxel has under a tenth of the highest inflow."
+        first = planes(series.take([0], axes.index("t")), axes)[0]
+        good, rise = np.isin(maps["flags"], _SHOWN), np.nan_to_num(anatomy - first)
+        shown = good & (rise > 0.2 * np.percentile(rise[good] if good.any() else rise, 99))
+        caption = "Grey where a fit failed, or a voxel enhances under a fifth as much as the most."
     caption += " The central slice." * ("z" in axes)
     look = looks(result.info, arrays[names[0]].shape)[0]
     aspect = float(np.clip(look.aspect * anatomy.shape[0] / anatomy.shape[1], 0.4, 1.4))
@@ -46,7 +46,7 @@ def panels(result: Result) -> Iterator[Panel]:
         for ax, key in zip(grid.flat, listed, strict=False):
             name = key.removesuffix("_true")
             known = maps[name][shown & np.isfinite(maps[name])]
-            peak = 1.2 * float(np.percentile(np.abs(known), 95)) if known.size else 0.0
+            peak = 1.5 * float(np.percentile(np.abs(known), 85)) if known.size else 0.0
             values = maps[key] if name == "misfit" else np.where(shown, maps[key], np.nan)
             show(ax, anatomy, peak=1.3 * white_level([anatomy]))
             picture = show(ax, values, name, peak or None, "plasma", look)

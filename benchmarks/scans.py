@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from kweave.io.arrays.cfl import write_cfl
-from kweave.operators import Coils
+from kweave.operators import NUFFT, Coils
 from kweave.operators.fourier.fft import fft, resize
 from kweave.phantoms.abdomen import abdomen
 from kweave.phantoms.brain import brain
@@ -88,3 +88,34 @@ def series(folder, seed=1, frames=24, size=192, spokes=21, coils=8):
         f"binning=time binning.frames={frames}"
     )
     return Scan(overrides.split(), truth.abs().numpy())
+
+
+def patient(folder, seed=1, shape=(64, 192, 192), spokes=2000, coils=8):
+    """A stack of stars of the size in Le 2017, through an abdomen that shifts as it breathes.
+
+    Return the overrides of its motion-informed reconstruction in 4 states and 24 frames.
+    """
+    rng, subject = np.random.default_rng(seed), abdomen((0.2, 0.384, 0.384), 300, 30, seed=seed)
+    curves = subject.curves(torch.tensor([150.0], dtype=torch.float64))[:, 0].float()
+    image = torch.tensordot(curves, subject.layers(shape, Pose(0)), 1)
+    plane = stars(shape[1:], shots=spokes).trajectory.float()
+    nufft, heights = NUFFT(shape[1:], plane), (torch.arange(shape[0]) - shape[0] // 2) / shape[0]
+    depth = 0.05 * shape[0] * torch.sin(torch.linspace(0, 70 * math.pi, spokes)) ** 4
+    breathing = torch.exp(-2j * math.pi * torch.outer(heights, depth))[..., None]
+    size = (coils, shape[0], *plane.shape[:2])
+    kspace = np.lib.format.open_memmap(folder / "kspace.npy", "w+", np.complex64, size)
+    for channel, sensitivity in zip(
+        kspace, birdcage(shape, coils).to(torch.complex64), strict=True
+    ):
+        slices = fft((sensitivity * image).movedim(0, -1), 1).movedim(-1, 0)
+        channel[...] = add_noise(nufft(slices) * breathing, SNR_DB, rng).numpy()
+    kspace.flush()
+    np.save(folder / "spokes.npy", plane.numpy())
+    return (
+        f"data.path={folder}/kspace.npy data.axes=czsr data.shape=[{','.join(map(str, shape))}] "
+        f"data.fov=[0.2,0.384,0.384] sampling=trajectory sampling.path={folder}/spokes.npy "
+        "sampling.units=radians binning=breathing binning.frames=24 binning.duration=300 "
+        "solver=streamed_cg regularizer=[tv,temporal_tv,motion_informed] "
+    ).split() + [
+        f"regularizer.{name}.potential=huber" for name in ("tv", "temporal_tv", "motion_informed")
+    ]

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 from scan_files import PLAIN, coil_images, kspace_of, write_fastmri
 
+from kweave.config.composition import compose, plain
 from kweave.errors import InputError
+from kweave.operators import Grid
+from kweave.pipeline.budget import Sizes, peak_values
 
 
 @pytest.mark.parametrize(
@@ -27,3 +30,14 @@ def test_slices_fit_where_the_volume_does_not(tmp_path, run, monkeypatch):
     with pytest.raises(InputError, match=r"12 x 21 x 26 image with 8 coils needs about"):
         run(*PLAIN, f"data.path={path}", "data.axes=zcyx")
     assert run(*PLAIN, f"data.path={path}").image.shape == (8, 12, 21, 26)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "segments", "measured"),
+    [("", 0, 476), ("coils.sets=2", 0, 947), ("regularizer=tikhonov", 0, 375), ("", 3, 788)],
+)
+def test_the_estimate_is_near_the_arrays_that_were_measured(overrides, segments, measured):
+    """The megabytes are from the volume of benchmarks/memory.py, less the libraries."""
+    sizes = Sizes(Grid.of((112, 112, 80)), 8)
+    values = peak_values(plain(compose(overrides.split())), sizes, segments)
+    assert 8e-6 * values == pytest.approx(measured, rel=0.2)

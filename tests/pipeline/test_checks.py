@@ -102,3 +102,15 @@ def test_signal_outside_the_maps_gets_a_warning(scan):
 )
 def test_a_fault_is_named(overrides, words):
     assert words in run(overrides).warnings[0]
+
+
+def test_the_default_tolerance_follows_the_noise(run):
+    settings = ["data.shape=[40,48]", "coils.count=4", "noise.snr_db=25"]
+    default, tight = run(*settings), run(*settings, "solver.tol=1e-4")
+    assert default.config["solver"]["tol"] == "auto"
+    assert default.metrics["tol"] == pytest.approx(
+        min(0.08 * default.metrics["noise"], 4e-3), rel=0.05
+    )
+    assert default.metrics["iterations"] < 0.6 * tight.metrics["iterations"]
+    assert default.metrics["nrmse"] < 1.03 * tight.metrics["nrmse"]
+    assert run(*settings, "regularizer=tv", "solver.max_iter=1").config["solver"]["tol"] == 5e-4

@@ -12,7 +12,7 @@ from kweave.operators.base import Diagonal, Shape, trailing
 from kweave.operators.fourier.backends import BackendName
 from kweave.operators.fourier.fft import centre, fft, resize
 from kweave.operators.fourier.nufft import NUFFT
-from kweave.operators.linalg import extent, norm, squared_magnitude, sum_of_squares
+from kweave.operators.linalg import extent, norm, sum_of_squares
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.cg import cg
 from kweave.solvers.driver import solve
@@ -42,9 +42,9 @@ def calibration_region(
     A trajectory's samples are fitted by least squares, which is exact but amplifies their errors.
     With `robust` they are gridded, without bad samples at the start of the shots.
     """
-    gain = 1 / (extent(kspace) or 1.0)
     if pattern.mask is None:
-        return _regridded(gain * kspace, pattern, width, backend, follow_echo, robust)
+        return _regridded(kspace, pattern, width, backend, follow_echo, robust)
+    gain = 1 / (extent(kspace) or 1.0)
     frames = kspace.reshape(len(kspace), -1, *pattern.shape)
     visits = pattern.mask.expand(kspace.shape[1:]).reshape(-1, *pattern.shape).sum(0)
     total = frames[:, 0] if frames.shape[1] == 1 else frames.sum(1)
@@ -98,20 +98,24 @@ def _full_extent(sampled: Tensor, width: int) -> list[int]:
 def _near(
     kspace: Tensor, pattern: Pattern, width: int, follow_echo: bool = True
 ) -> tuple[list[int], Tensor, Tensor, Tensor]:
-    """Return a small grid, and the points within it with their samples and places in a shot."""
+    """Return a small grid, and the points within it with their samples and places in a shot.
+
+    The samples are divided by the `extent` of the data.
+    """
     small = [min(n, width + 8) for n in pattern.shape]
     zoom = pattern.samples.new_tensor([n / m for n, m in zip(pattern.shape, small, strict=True)])
     points = (pattern.samples * zoom).reshape(-1, len(small))
-    samples = kspace.reshape(len(kspace), -1, len(points)).mean(1)
+    frames, gain = kspace.reshape(len(kspace), -1, len(points)), 1 / (extent(kspace) or 1.0)
+    samples = frames[:, 0] if frames.shape[1] == 1 else (gain * frames).mean(1) / gain
     step = torch.arange(len(points), device=points.device) % pattern.samples.shape[-2]
     if follow_echo:
-        energy = squared_magnitude(samples).sum(0)
+        energy = sum_of_squares(samples, gain)
         strong = energy * (energy > energy.max() / 4)
         echo = strong.to(points) @ points / strong.sum()
         if (echo.abs() * points.new_tensor(small) / (2 * math.pi)).max() > width / 4:
             points = points - echo
     near = (points.abs() <= math.pi).all(-1)
-    return small, points[near], samples[:, near], step[near]
+    return small, points[near], gain * samples[:, near], step[near]
 
 
 @torch.no_grad()
@@ -156,7 +160,7 @@ def _bad_start(nufft: NUFFT, samples: Tensor, step: Tensor) -> int:
 
 def has_gaps(kspace: Tensor, pattern: Pattern, width: int) -> bool:
     """Tell whether a trajectory's shots lie so far apart in the region that it aliases."""
-    small, points, *_ = _near(kspace / extent(kspace), pattern, width)
+    small, points, *_ = _near(kspace, pattern, width)
     cells = points.detach().cpu() * torch.tensor(small) / (2 * math.pi)
     grid = torch.cartesian_prod(*(torch.arange(min(n, width)) - min(n, width) // 2 for n in small))
     return bool((scipy.spatial.KDTree(cells).query(grid)[0] > 0.6).mean() > 0.03)
@@ -168,7 +172,7 @@ def is_consistent(
 ) -> bool:
     """Tell whether a trajectory's centre agrees with itself up to the noise."""
     peak = extent(kspace)
-    small, points, samples, _ = _near(kspace / peak, pattern, width)
+    small, points, samples, _ = _near(kspace, pattern, width)
     nufft = NUFFT(small, points, backend=backend)
     misfit = norm(nufft(_fitted(nufft, samples)) - samples)
     return misfit < math.hypot(2 * noise / peak * math.sqrt(samples.numel()), 0.02 * norm(samples))

@@ -19,11 +19,13 @@ from kweave.sampling.pattern import Pattern
 def choose_pattern(job: Job, grid: Grid, fov: Lengths | None, scan: object = None) -> Pattern:
     """Build the job's sampling. Its component may ask for any of these, and for ``shape``."""
     if scan is None:  # a scan is checked before it is read
-        check_simulation(job, grid)
+        check_simulation(job, grid, early=True)
     pattern = job.build("sampling", shape=grid.spatial, grid=grid, fov=fov, scan=scan)
     timing = job.settings.sampling
     if pattern.dwell is None:
         pattern = replace(pattern, dwell=timing.dwell)
+    if scan is None:
+        check_simulation(job, grid, pattern)
     return replace(pattern, echo_time=timing.echo_time or pattern.echo_time).to(
         job.device, job.dtype
     )

@@ -74,7 +74,15 @@ def chosen_method(
         preferred = [*([] if gradients else preference(problem)), "cg", "pogm"]
         if (choice := next(_fitting(problem, preferred, gradients), None)) is None:
             raise InputError(_none_fits(job, problem, gradients))
-        job.decide("solver", choice, **(presets or {}).get(choice, {}))
+        keys = dict((presets or {}).get(choice, {}))
+        # Where the weights follow the noise, so does the tolerance.
+        if (
+            choice == "admm"
+            and job.settings.solver.tol is None
+            and _follow_noise(context["findings"])
+        ):
+            keys["tol"] = "auto"
+        job.decide("solver", choice, **keys)
     elif reason := objection(solver.factory, problem):
         raise InputError(
             f"solver={solver.name} {reason}.\n"
@@ -94,6 +102,10 @@ def chosen_method(
         from_guess=stopping.start == "guess",
         direct=is_direct(solver.name),
     )
+
+
+def _follow_noise(findings: Findings) -> bool:
+    return any(f"regularizer.{name}.weight" in findings.chosen for name in _SPARSE)
 
 
 def is_direct(solver: str) -> bool:

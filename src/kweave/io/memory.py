@@ -13,13 +13,23 @@ from kweave.errors import InputError
 _CGROUPS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
-def require_memory(needed: float, subject: str, advice: str = "") -> None:
-    """Raise an error, with the estimate, if `needed` more bytes cannot be had."""
+def require_memory(needed: float, subject: str, advice: str = "", whole: bool = False) -> None:
+    """Raise an error, with the estimate, if `needed` more bytes cannot be had.
+
+    The estimate of a `whole` job includes what the process has already.
+    """
     if needed > (free := available_memory()):
+        own = resident_memory() if whole else 0
+        needed, free = needed + own, free + (0 if os.environ.get("KWEAVE_MEMORY_GB") else own)
         raise InputError(
             f"{subject} needs about {size_text(needed)} of memory, but {size_text(free)} is "
             f"available.\n{advice} KWEAVE_MEMORY_GB sets another limit.".replace("\n ", "\n")
         )
+
+
+def resident_memory() -> int:
+    """Return the bytes that this process holds."""
+    return int(psutil.Process().memory_info().rss)
 
 
 def available_memory() -> float:

@@ -120,9 +120,12 @@ class Acquisition:
         """Give each view its state and frame, of which there are ``b`` and ``t``."""
         ordered, views = self.in_views()
         owners = torch.from_numpy(state * lengths.get("t", 1) + frame)
+        pattern = views.pattern(tuple(lengths.values()), owners).timed_as(ordered.pattern)
+        if pattern.samples.shape == ordered.pattern.samples.shape:  # the same points: keep one copy
+            pattern = replace(pattern, trajectory=ordered.pattern.samples)
         return replace(
             ordered,
-            pattern=views.pattern(tuple(lengths.values()), owners).timed_as(ordered.pattern),
+            pattern=pattern,
             grid=Grid.of(views.shape, **lengths),
             timeline=ordered.shots.by_view(state=state, frame=frame),
         )

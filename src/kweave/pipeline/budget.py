@@ -1,53 +1,165 @@
-"""An estimate of a job's peak memory, made before its first large array."""
+"""An estimate of a job's peak memory, made from its settings before its first large array.
+
+It counts complex values. The factors are fitted to the peaks that benchmarks/memory.py measures.
+"""
 
 import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
-from kweave.errors import dimensions
-from kweave.io.memory import require_memory
+from kweave.errors import InputError, dimensions
+from kweave.io.memory import require_memory, resident_memory
 from kweave.operators.grid import Grid
+from kweave.pipeline.acquisition import SliceIndex
 from kweave.pipeline.job import Job
+from kweave.sampling.pattern import Pattern
+
+# What a large job loads and buffers beside its arrays, in bytes.
+_LIBRARIES = 95e6
+# Under so many bytes, a simulation's pattern may be made first, which sharpens the estimate.
+_HARMLESS = 8e9
+# The arrays of the unknown's size that a solver holds, where the regularizers do not tell.
+_HELD = {"streamed_cg": 5.3, "adjoint": 3, "sharing": 8, "gauss_newton": 16, "spline_al": 28}
 
 
-def check_simulation(job: Job, grid: Grid) -> None:
-    """Refuse to simulate an object on `grid` if the job's coils and sampling would not fit."""
-    coils, sampling = job.components["coils"].settings, job.components["sampling"].settings
-    samples = None
-    if not job.components["sampling"].has("cartesian"):
-        counts = (sampling.get(key) for key in ("shots", "samples"))
-        samples = math.prod(n for n in counts if isinstance(n, int))
-    advice = "Lower data.shape, coils.count, simulation.refine or the number of samples."
-    check_job(job, grid, coils.get("count", 1), samples, advice, job.settings.simulation.refine)
+@dataclass(frozen=True)
+class Sizes:
+    """What the estimate needs to know of a scan.
 
-
-def check_job(
-    job: Job,
-    grid: Grid,
-    coils: int,
-    samples: int | None,
-    advice: str,
-    refine: int = 1,
-    besides: int = 0,
-) -> None:
-    """Refuse a job that would not fit.
-
-    `samples` counts a trajectory's points, if it has one, and `besides` any other complex values.
+    Attributes
+    ----------
+    samples
+        The points of a trajectory, if there is one.
+    readout
+        The seconds that a shot takes, if known.
+    refine
+        For a simulation, how much finer its grid is.
+    copies
+        The further arrays of the data's size that the source holds.
+    besides
+        Any other values.
     """
-    subject = f"a {dimensions(grid.shape)} image with {coils} coil{'s' * (coils > 1)}"
+
+    grid: Grid
+    coils: int
+    samples: int | None = None
+    readout: float | None = None
+    refine: int | None = None
+    copies: float = 0
+    besides: int = 0
+    place: SliceIndex = SliceIndex()
+
+
+def check_simulation(
+    job: Job, grid: Grid, pattern: Pattern | None = None, early: bool = False
+) -> None:
+    """Refuse to simulate an object on `grid` if the job's coils and sampling would not fit.
+
+    An `early` check refuses only a job that is far too large to wait for its `pattern`.
+    """
+    coils, sampling = job.components["coils"].settings, job.components["sampling"]
+    samples = readout = None
+    if pattern is not None:
+        samples = None if pattern.trajectory is None else pattern.samples[..., 0].numel()
+        readout = (pattern.dwell or 0.0) * pattern.samples.shape[-1 if samples is None else -2]
+    elif not sampling.has("cartesian"):
+        counts = (sampling.settings.get(key) for key in ("shots", "samples"))
+        samples = math.prod(n for n in counts if isinstance(n, int))
+    sizes = Sizes(grid, coils.get("count", 1), samples, readout, job.settings.simulation.refine)
+    if not early or job.dtype.itemsize * peak_values(job.config, sizes) > _HARMLESS:
+        advice = "Lower data.shape, coils.count, simulation.refine or the number of samples."
+        check_job(job, sizes, advice)
+
+
+def check_job(job: Job, sizes: Sizes, advice: str) -> None:
+    """Refuse a job that would not fit, and record the estimate for one that does."""
+    coils, samples = sizes.coils, sizes.samples
+    subject = f"a {dimensions(sizes.grid.shape)} image with {coils} coil{'s' * (coils > 1)}"
     if samples is not None and samples > 1:
         subject += f" and {samples:,} samples"
-    values = peak_values(grid, coils, samples, refine)
-    values = besides + (values // 2 if job.components["solver"].has("frugal") else values)
-    require_memory(job.dtype.itemsize * values, subject, advice)
+    needed = job.dtype.itemsize * peak_values(job.config, sizes, _segments(job, sizes))
+    needed += min(_LIBRARIES, needed / 2)
+    job.result.info["memory"] = {"estimate": round(resident_memory() + needed)}
+    require_memory(needed, subject, advice, whole=True)
 
 
-def peak_values(grid: Grid, coils: int, samples: int | None, refine: int = 1) -> int:
-    """Count the complex values that a default reconstruction holds at once.
+def peak_values(config: Mapping[str, Any], sizes: Sizes, segments: float = 0) -> float:
+    """Count the complex values that a job holds at once. A field map has so many `segments`."""
+    grid, coils, on_grid = sizes.grid, sizes.coils, sizes.samples is None
+    pixels, bins = math.prod(grid.spatial), config.get("binning", {})
+    scanned = math.prod(grid.shape)
+    frames = scanned // pixels * (_count(bins, "frames") * _count(bins, "states"))
+    mapped = coils > 1 and config["coils"]["name"] != "none"
+    sets = _count(config["coils"], "sets") if mapped else coils
+    data = coils * (scanned if sizes.samples is None else sizes.samples)
+    maps, unknown = mapped * coils * sets * pixels, sets * frames * pixels
 
-    The factors are fitted to measured peaks, and err on the low side: a job that might fit runs.
-    """
-    pixels = math.prod(grid.shape)
-    drawing = refine**grid.ndim * pixels * (4 * coils + 4)
-    if samples is None:
-        return max(drawing, pixels * (10 * coils + 40))
-    kernel = 2 * 2**grid.ndim * math.prod(grid.spatial)  # the Toeplitz form doubles each axis
-    return max(drawing, pixels * (7 * coils + 36) + kernel) + samples * (4 * coils + 4)
+    solver, arrays = _solver(config, grid.ndim, frames > 1, on_grid)
+    # Without a fused A′A, each coil's images and their transforms are held in passing.
+    unfused = (3 * (mapped and sets > 1) + 5 * (segments > 0 and on_grid)) * coils * frames * pixels
+    held = (1 + sizes.copies + 0.2 * (not on_grid)) * data + (1 if unfused else 2) * maps
+    solving = arrays * unknown + unfused + 6.3 * data * (solver == "spline_al")
+    checking = (1 if on_grid else 2) * data + min(arrays / 2 + 3 * (arrays > 6), 15) * unknown
+    if not on_grid:
+        # The Toeplitz form doubles each axis. A series of volumes is taken for a stack.
+        padded = 4 * math.prod(grid.spatial[-2:]) if frames > 1 else 2**grid.ndim * pixels
+        held += padded * (frames + 3 + 7.5 * segments)
+    held += 1.5 * segments * pixels + _lifted(config, grid.ndim, sets)
+
+    drawing = 0.0
+    if sizes.refine is not None:
+        images = 5.3 * on_grid + 1.5 * (not on_grid)
+        fine = scanned * (images * coils + 4) + 2 * coils * pixels
+        drawing = sizes.refine**grid.ndim * fine + 4 * data * (not on_grid)
+    return sizes.besides + max(drawing, held + max(solving, checking))
+
+
+def _count(settings: Mapping[str, Any], key: str) -> int:
+    return value if isinstance(value := settings.get(key), int) else 1
+
+
+def _solver(config: Mapping[str, Any], ndim: int, series: bool, on_grid: bool) -> tuple[str, float]:
+    """Foresee the solver, as far as it matters here, and how many unknowns' worth it holds."""
+    solver, terms = config["solver"]["name"], set(config.get("regularizer") or ())
+    automatic = solver == "auto"
+    low_rank = any("low_rank" in name for name in terms) or (
+        series and automatic and "auto" in terms
+    )
+    if config.get("kinetics", {}).get("method") == "direct":
+        solver = "gauss_newton"
+    elif automatic and series and on_grid and not low_rank and any("temporal" in t for t in terms):
+        solver = "spline_al"
+    if solver in _HELD:
+        return solver, _HELD[solver]
+    if solver in ("cg", "pcg") or terms <= {"tikhonov", "smoothness", "temporal_smoothness"}:
+        return solver, 22
+    if terms == {"wavelet"} or any(name.startswith("loraks") for name in terms):
+        return solver, 28
+    return solver, 48 if low_rank else 23 + 4 * (ndim + series)
+
+
+def _lifted(config: Mapping[str, Any], ndim: int, channels: int) -> float:
+    """Count the Gram matrices of LORAKS, and what their eigenvectors take."""
+    total = 0.0
+    for name, settings in (config.get("regularizer") or {}).items():
+        if name.startswith("loraks"):
+            ball = math.pi * (4 / 3 if ndim == 3 else 1) * _count(settings, "radius") ** ndim
+            total += 8 * min(channels * ball * (1 if name == "loraks_c" else 2), 4096) ** 2
+    return total
+
+
+def _segments(job: Job, sizes: Sizes) -> float:
+    """Foresee the time segments of a reconstruction's field map, from its range."""
+    if (
+        not job.config.get("field", {}).get("correct")
+        or job.config["task"]["name"] != "reconstruct"
+    ):
+        return 0
+    if sizes.readout is not None:
+        with suppress(InputError):  # the reconstruction names the fault
+            low, high = job.build("field").draw(sizes.grid.spatial, sizes.place).aminmax()
+            cycles = min(float(high - low) * sizes.readout, 64)
+            return cycles + 2.5 + math.sqrt(cycles)
+    return 8

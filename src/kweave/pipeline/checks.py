@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kweave.operators.linalg import extent, norm, squared_magnitude
+from kweave.io.memory import available_memory
+from kweave.operators.linalg import extent, is_large, norm, sum_of_squares
 from kweave.operators.masks import neighbourhoods
 from kweave.pipeline.acquisition import Acquisition
 from kweave.pipeline.estimate import Findings
@@ -49,7 +50,7 @@ class Check:
         """
         problem, x = self.problem, self.solution.x.detach()
         difference = problem.residual(x)
-        residual = norm(difference) / (norm(problem.y) or 1.0)
+        residual = norm(difference) / (problem.data_norm or 1.0)
         findings.metrics |= {
             "residual": residual,
             "noise": self.model.noise_gain * relative_noise(self.acquisition, self.noise),
@@ -74,12 +75,13 @@ class Check:
         energy = difference.real.new_zeros(spatial)
         for channel in difference.reshape(-1, *fourier.out_shape):
             image = fourier.adjoint(channel if density is None else density * channel)
-            energy += squared_magnitude(image).reshape(-1, *spatial).mean(0)
+            energy += sum_of_squares(image.reshape(-1, *spatial)) * (energy.numel() / image.numel())
+            del image  # before the next one is made
         return energy.sqrt()
 
     def _solver_faults(self, solver: str, residual: float) -> Iterator[str]:
         x, history = self.solution.x, self.solution.history
-        if residual > 1.05 or norm(x) > 3 * norm(self.problem.first_image) > 0:
+        if residual > 1.05 or norm(x) > 3 * self.problem.first_norm > 0:
             yield (
                 f"solver={solver} diverged: the image is far larger than the data account for. "
                 "Try solver=auto, a higher strength, or regularizer=auto."
@@ -110,7 +112,7 @@ class Check:
 
     def _misfit(self, residual: float, noise: float, difference: Tensor) -> str | None:
         """Blame the model only for what remains once the regularizers no longer hold x back."""
-        acquisition, A = self.acquisition, self.problem.A
+        acquisition = self.acquisition
         on_grid = acquisition.pattern.mask is not None
         limit = math.hypot(_TIMES_NOISE * noise, _ON_GRID if on_grid else _OFF_GRID)
         if residual <= limit:
@@ -118,11 +120,8 @@ class Check:
         causes = []
         if any(isinstance(r, Parametric) for r in self.problem.regularizers):
             causes.append("the signal model may not fit (check its input, times and bounds)")
-        else:
-            steps = conjugate_gradients(A.gram, A.adjoint(difference), self.problem.zeros())
-            left = difference - A(next(islice(steps, _REFIT_STEPS, None)))
-            if norm(left) <= limit * norm(self.problem.y):
-                return None
+        elif self._refitted(difference) <= limit:
+            return None
         if not on_grid:
             causes.append(
                 "the trajectory may not be that of the data (check the order of its axes, "
@@ -141,6 +140,16 @@ class Check:
         return (
             f"the model leaves {residual:.0%} of the data unexplained, where noise accounts for "
             f"{noise:.1%}: {', or '.join(causes) or 'the object may have moved'}."
+        )
+
+    def _refitted(self, difference: Tensor) -> float:
+        """Return the residual after some steps without regularizers, if there is room for them."""
+        A, x = self.problem.A, self.solution.x
+        if 8 * x.nbytes + 2 * difference.nbytes > available_memory() and is_large(x):
+            return math.inf
+        steps = conjugate_gradients(A.gram, A.adjoint(difference), self.problem.zeros())
+        return (
+            norm(difference - A(next(islice(steps, _REFIT_STEPS, None)))) / self.problem.data_norm
         )
 
 

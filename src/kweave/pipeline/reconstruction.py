@@ -308,17 +308,30 @@ def _solve(
         row["seconds"] += set_up
         watch(x, row)
 
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not iteration.implicit):
-        if start is None:
-            start = solved.first_image if iteration.from_guess else solved.zeros()
-        elif start.shape != problem.shape:
+    def first() -> Tensor:
+        nonlocal set_up
+        x = start
+        if x is None and iteration.from_guess:
+            x, _ = solved.first_image, solved.first_norm  # the norm stays if the image is released
+        elif x is not None and x.shape != problem.shape:
             raise InputError(
-                f"the start is {dimensions(start.shape)}, but the unknown is "
+                f"the start is {dimensions(x.shape)}, but the unknown is "
                 f"{dimensions(problem.shape)}."
             )
         set_up += clock() - started
-        stopping: dict[str, Any] = {"max_iter": iteration.max_iter, "tol": iteration.tol}
-        solution = solve(solved, iteration.solver, start, observe=observe, **stopping)
+        return solved.zeros() if x is None else x
+
+    stopping: dict[str, Any] = {"max_iter": iteration.max_iter, "tol": iteration.tol}
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not iteration.implicit):
+        # No name here holds the first image, so that it goes once the solver has left it.
+        solution = solve(
+            solved,
+            iteration.solver,
+            first(),
+            max_iter=iteration.max_iter,
+            tol=stopping["tol"],
+            observe=observe,
+        )
     if iteration.implicit:
         solution.x = differentiated(problem, solved, solution.x, **stopping)
     return replace(solution, seconds=set_up + solution.seconds)

@@ -91,7 +91,7 @@ class Result:
     def summary(self) -> str:
         """Return a few lines: what ran, its main numbers, and where the files are."""
         shown = [name for name in self.info.get("headline", _HEADLINE) if name in self.metrics]
-        numbers = (f"{name} {self.metrics[name]:{_HEADLINE.get(name, '.4g')}}" for name in shown)
+        numbers = (f"{name} {_spelled(name, self.metrics[name])}" for name in shown)
         lines = [f"{self.status}: {self.info.get('title', self.command)}", "   ".join(numbers)]
         if self.folder is not None:
             report = self.folder / "report.html"
@@ -165,6 +165,10 @@ def csv_table(rows: Sequence[Mapping[str, float]]) -> bytes:
     """Return rows of numbers as CSV, with a column for each name that any has."""
     columns = dict.fromkeys(column for row in rows for column in row)
     return csv_file([columns, *(map(row.get, columns) for row in rows)])
+
+
+def _spelled(name: str, value: float) -> str:
+    return format(value, _HEADLINE.get(name, "d" if isinstance(value, int) else ".4g"))
 
 
 def _json(values: dict[str, Any]) -> bytes:

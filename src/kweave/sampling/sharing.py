@@ -89,7 +89,8 @@ class Sharing:
         """Share within each slice, or on the grid if the stack is one of Cartesian lines."""
         plain = Sharing(stack.plane, self.maps, self.method, self.keyhole)
         if stack.cells is None:
-            return plain(stack.slices(y)).movedim(-len(stack.in_shape), -len(stack.shape))
+            series = plain(stack.slices(y))
+            return series.movedim(-len(stack.in_shape), -len(stack.shape)).contiguous()
         kspace, mask = stack.on_grid(y)
         return replace(plain, fourier=FFT(stack.shape, mask))(kspace)
 

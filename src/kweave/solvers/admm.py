@@ -138,11 +138,14 @@ def _primal_dual(
                 curvature = max(float(inner(path, gradient - anchor_gradient)) / length, 0.0)
                 data.penalty = min(max(0.45 * curvature**0.5, data.penalty / 3), 1.0)
             anchor, anchor_gradient = lookahead, gradient
+            del path, gradient
             rebalance(x)
             solve = metric.inverse(data.penalty, [split.penalty for split in splits])
+        del pull
         relaxed, stride = between(relaxed, x, rate), solve(force)
         x = relaxed - stride
         lookahead = x - stride
+        del force, stride  # each is as large as the image
         if unseen and iteration == _SETTLED:
             x, relaxed, lookahead, anchor = unseen.restart([x, relaxed, lookahead, anchor], splits)
         image = unseen.calm(x) if unseen else x

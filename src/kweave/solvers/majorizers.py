@@ -22,9 +22,9 @@ _SMALL = 2**17
 
 def sensitivity(problem: Problem) -> Tensor:
     """Return how strongly each pixel is seen, as far as the innermost stages tell."""
-    energy, profile = _energy(problem), problem.y.real.new_ones(())
+    energy, profile = _energy(problem), problem.like.real.new_ones(())
     profile = profile if energy is None else profile * energy
-    return problem.masked(profile).detach().to(problem.y.real.dtype)
+    return problem.masked(profile).detach().to(problem.like.real.dtype)
 
 
 def evenly_seen(problem: Problem) -> bool:
@@ -60,7 +60,7 @@ def circulant_fit(problem: Problem) -> Tensor:
         ramp = 1 - (torch.arange(n).to(seen) - n // 2).abs() / (n // 2 + 1)
         window = window * ramp.reshape(n, *[1] * (-1 - axis))
     place = [int(i) for i in np.unravel_index(int((seen * window).argmax()), shape)]
-    impulse = problem.y.new_zeros(problem.A.in_shape)
+    impulse = problem.like.new_zeros(problem.A.in_shape)
     impulse[trailing(*place)] = 1
     with torch.no_grad():
         spread = problem.A.gram(impulse).roll([-i for i in place], axes)
@@ -76,7 +76,7 @@ def circulant_majorizer(problem: Problem) -> Tensor:
     The abstract raises the floor until M majorizes. Scaling the whole fit gives a smaller M.
     """
     if (bound := problem.A.norm_bound) is not None:  # Cartesian: no frequency stands out
-        return problem.y.real.new_full([1] * len(_spatial_shape(problem.A)), bound**2 or 1.0)
+        return problem.like.real.new_full([1] * len(_spatial_shape(problem.A)), bound**2 or 1.0)
     spectrum = circulant_fit(problem)
     return spectrum * _top_eigenvalue(problem, circulant(problem, spectrum.rsqrt()))
 
@@ -117,8 +117,8 @@ def circulant_norm(x: Tensor, spectrum: Tensor) -> float:
 def gram_spectrum(problem: Problem, transform: Operator, cosine: bool = False) -> Tensor:
     """Return the spectrum of a circulant above T′T, or with `cosine` of T′T under the DCT."""
     if isinstance(transform, Differences):
-        return transform.spectrum(cosine).to(problem.y.real)
-    return problem.y.real.new_full((1,), problem.squared_norm(transform))
+        return transform.spectrum(cosine).to(problem.like.real)
+    return problem.like.real.new_full((1,), problem.squared_norm(transform))
 
 
 class SpectralSolver:
@@ -135,7 +135,7 @@ class SpectralSolver:
         self.spectra = [gram_spectrum(problem, T, self.cosine) for T in transforms]
 
     def inverse(self, shift: float, penalties: Sequence[float]) -> LinearMap:
-        spectrum = self.problem.y.real.new_full((1,), shift)
+        spectrum = self.problem.like.real.new_full((1,), shift)
         for penalty, part in zip(penalties, self.spectra, strict=True):
             spectrum = spectrum + penalty * part
         if self.cosine:
@@ -196,7 +196,7 @@ def _energy(problem: Problem) -> Tensor | None:
 
 def _top_eigenvalue(problem: Problem, root: LinearMap) -> float:
     """Return a little more than the top eigenvalue of root·A′A·root."""
-    like = problem.y.new_zeros(problem.A.in_shape)
+    like = problem.like.new_zeros(problem.A.in_shape)
     return 1.05 * largest_eigenvalue(lambda x: root(problem.A.gram(root(x))), like, 3e-3) or 1.0
 
 

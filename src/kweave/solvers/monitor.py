@@ -1,5 +1,7 @@
 """The cost of each iterate, from what the iteration already holds."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,7 +23,7 @@ class Monitor:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, problem.monitored = problem, problem.y.numel() > _FEW
+        self.problem, problem.monitored = problem, math.prod(problem.A.out_shape) > _FEW
         self._last: tuple[Tensor, Tensor] | None = None
         self._misfit = self._exact = 0.0
 

@@ -49,7 +49,11 @@ class Problem:
         batch = y.shape[: max(0, y.ndim - len(A.out_shape))]
         if (*batch, *A.out_shape) != y.shape:
             raise InputError(f"{A} gives shape {A.out_shape}, but the data are {tuple(y.shape)}.")
-        self.A, self.y, self.guess = A, y, guess
+        self.A, self.guess = A, guess
+        # y is their product. Large data are scaled where they are used, and so need no copy.
+        self._data, self._gain = y, 1.0
+        #: No data, but of their type and on their device.
+        self.like = y.new_zeros(())
         self.shape = (*batch, *A.in_shape)
         self.regularizers = [r for r in regularizers if r.weight > 0]
         self.support = A.factors[-1] if isinstance(A.factors[-1], Support) else None
@@ -72,18 +76,46 @@ class Problem:
 
     def regularized(self, regularizers: Sequence[Regularizer]) -> "Problem":
         """Return the problem with other regularizers. It keeps the images that are paid for."""
-        other = Problem(self.A, self.y, regularizers, self.guess)
+        other = Problem(self.A, self._data, regularizers, self.guess)
         vars(other).update({name: vars(self)[name] for name in _LINEAR if name in vars(self)})
+        other._gain = self._gain
         return other
 
     def divided(self, scale: Tensor | float) -> "Problem":
         """Return the problem on data divided by `scale`."""
         other = self.regularized(self.regularizers)
-        linear = {name: vars(other)[name] for name in ("y", *_LINEAR) if name in vars(other)}
+        linear = {name: vars(other)[name] for name in _LINEAR if name in vars(other)}
         distinct = {id(value): value for value in linear.values()}
         scaled = {key: value * (1 / scale) for key, value in distinct.items()}
         vars(other).update({name: scaled[id(value)] for name, value in linear.items()})
+        if isinstance(scale, float) and 1e-9 < scale < 1e9 and is_large(self._data):
+            other._gain = self._gain / scale
+        else:
+            other._data = self._data * (1 / scale)
         return other
+
+    def release(self) -> None:
+        """Forget the images that are paid for, to make room."""
+        for name in _LINEAR:
+            vars(self).pop(name, None)
+
+    @cached_property
+    def y(self) -> Tensor:
+        """The data."""
+        return self._scaled(self._data)
+
+    @cached_property
+    def data_norm(self) -> float:
+        """‖y‖."""
+        return self._gain * norm(self._data)
+
+    @cached_property
+    def first_norm(self) -> float:
+        """The norm of `first_image`, which outlasts `release`."""
+        return norm(self.first_image)
+
+    def _scaled(self, linear: Tensor) -> Tensor:
+        return linear if self._gain == 1 else self._gain * linear
 
     @property
     def quadratic(self) -> bool:
@@ -93,7 +125,7 @@ class Problem:
         )
 
     def zeros(self) -> Tensor:
-        return self.y.new_zeros(self.shape)
+        return self.like.new_zeros(self.shape)
 
     def masked(self, x: Tensor) -> Tensor:
         """Return x with zeros outside the support."""
@@ -105,7 +137,7 @@ class Problem:
     @torch.no_grad()
     def misfit(self, x: Tensor) -> float:
         """Return ½‖Ax − y‖²."""
-        return sum(norm(part - self.y[own]) ** 2 for own, part in self._predicted(x)) / 2
+        return sum(norm(part) ** 2 for _, part in self._residuals(x)) / 2
 
     @torch.no_grad()
     def penalty(self, x: Tensor) -> float:
@@ -116,46 +148,47 @@ class Problem:
     @torch.no_grad()
     def residual(self, x: Tensor) -> Tensor:
         """Return Ax − y."""
-        residual = torch.empty(self.y.shape, dtype=torch.result_type(x, self.y), device=x.device)
-        for own, part in self._predicted(x):
-            torch.sub(part, self.y[own], out=residual[own])
+        residual = None
+        for own, part in self._residuals(x):
+            if part.shape == self._data.shape:
+                return part
+            residual = part.new_empty(self._data.shape) if residual is None else residual
+            residual[own] = part
+        assert residual is not None
         return residual
 
-    def _predicted(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Yield Ax, a few coils at a time if it is large."""
-        sampling, *others = self.A.factors
-        coils = (
-            others[0]
-            if others
-            and is_large(self.y)
-            and self.y.shape == self.A.out_shape == (len(self.y), *sampling.out_shape)
-            else None
-        )
-        if not isinstance(coils, Coils) or coils.out_shape[1:] != sampling.in_shape:
-            yield slice(None), self.A(x)
+    def _residuals(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Yield Ax − y, a few coils at a time if it is large."""
+        (sampling, *inner), y = self.A.factors, self._data
+        coils = inner[0] if inner and is_large(y) and y.shape[1:] == sampling.out_shape else None
+        if not isinstance(coils, Coils) or coils.out_shape != (len(y), *sampling.in_shape):
+            yield slice(None), torch.sub(self.A(x), y, alpha=self._gain)
             return
-        x = reduce(lambda value, stage: stage(value), reversed(others[1:]), x)
-        for first in range(0, len(self.y), step := torch.get_num_threads()):
+        x = reduce(lambda value, stage: stage(value), reversed(inner[1:]), x)
+        for first in range(0, len(y), step := torch.get_num_threads()):
             own = slice(first, first + step)
-            yield own, sampling(Coils(coils.maps[own], coils.in_shape)(x))
+            predicted = sampling(Coils(coils.maps[own], coils.in_shape)(x))
+            yield own, torch.sub(predicted, y[own], alpha=self._gain)
 
     @cached_property
     def backprojection(self) -> Tensor:
         """A′y."""
-        return self.A.adjoint(self.y)
+        return self._scaled(self.A.adjoint(self._data))
 
     @cached_property
     def gridding(self) -> Tensor:
         """A′Wy, where W evens out the density of non-Cartesian samples."""
         densities = (getattr(stage, "density", None) for stage in self.A.factors)
         density = next((weights for weights in densities if weights is not None), None)
-        return self.backprojection if density is None else self.A.adjoint(density * self.y)
+        if density is None:
+            return self.backprojection
+        return self._scaled(self.A.adjoint(density * self._data))
 
     @cached_property
     def first_image(self) -> Tensor:
         """A cheap estimate of the solution, at its scale."""
         if self.guess is not None:
-            return self.masked(self.guess(self.y))
+            return self.masked(self._scaled(self.guess(self._data)))
         gain = math.prod(stage.norm_bound or 1.0 for stage in self.A.factors)
         sampling, *others = self.A.factors
         if isinstance(sampling, Pixels):
@@ -195,7 +228,7 @@ class Problem:
         """Return an upper bound on ‖operator‖², by iteration if its structure gives none."""
         if (bound := operator.norm_bound) is not None:
             return bound**2
-        return 1.02 * largest_eigenvalue(operator.gram, self.y.new_zeros(operator.in_shape))
+        return 1.02 * largest_eigenvalue(operator.gram, self.like.new_zeros(operator.in_shape))
 
 
 def _is_convex(r: Regularizer) -> bool:

@@ -76,5 +76,5 @@ def band_bounds(problem: Problem, term: Term, spectrum: Tensor) -> Tensor | floa
     separate = term.potential.group is None and spectrum.ndim <= len(T.in_shape)
     if not (isinstance(T, UndecimatedHaar) and shift_invariant and separate):
         return problem.squared_norm(T) / float(spectrum.min())
-    responses = T.responses(problem.y)
+    responses = T.responses(problem.like)
     return (responses * responses.sum(0) / spectrum).amax(tuple(T.axes), keepdim=True)

@@ -7,6 +7,9 @@ from kweave.errors import InputError
 from kweave.operators.linalg import extent, largest
 from kweave.solvers.problem import Problem
 
+# Of more pixels, a sample gives the percentile: sorting takes thrice the image's memory.
+_MANY = 2**24
+
 
 def normalized(problem: Problem) -> tuple[Problem, Tensor | float]:
     """Return the problem on data divided by a scale, and that scale.
@@ -29,6 +32,7 @@ def normalized(problem: Problem) -> tuple[Problem, Tensor | float]:
 
 def bright_level(image: Tensor) -> Tensor | float:
     """Return the 99.9th percentile of the magnitude, or its peak if the image is that sparse."""
-    brightest = image.abs().flatten().topk(image.numel() // 1000 + 1, sorted=False).values
+    values = image.flatten()[:: 101 if image.numel() > _MANY else 1]
+    brightest = values.abs().topk(len(values) // 1000 + 1, sorted=False).values
     level = torch.maximum(brightest.min(), brightest.max() / 4)
     return level if level.requires_grad and level > 0 else float(level.detach()) or 1.0

@@ -28,7 +28,8 @@ def streamed_cg(problem: Problem, x: Tensor) -> Iterator[Tensor]:
     """
     x = problem.masked(x).contiguous()
     terms = [streamed(term, x) for term in problem.unmasked_terms]
-    gradient = (problem.A.gram(x) - problem.A.adjoint(problem.y)).contiguous()
+    gradient = (problem.A.gram(x) - problem.backprojection).contiguous()
+    problem.release()
     for term in terms:
         term.add_gradient(gradient, x)
     gradient = problem.masked(gradient)

@@ -25,7 +25,7 @@ from kweave.operators.grid import Grid
 from kweave.operators.linalg import extent
 from kweave.pipeline import Job
 from kweave.pipeline.acquisition import SliceIndex
-from kweave.pipeline.budget import check_job
+from kweave.pipeline.budget import Sizes, check_job
 from kweave.pipeline.settings import FieldOfView, ImageShape
 from kweave.traits import declares
 
@@ -85,7 +85,7 @@ def kspace(
     if isinstance(frame, int):
         checked_index(frame, recording.frames, "data.frame")
     indices = _slices(file, recording, slice)
-    _check_memory(job, recording, frame, len(indices))
+    _check_memory(job, recording, frame, indices)
     reader = _Reader(job, file, recording, frame, len(indices) > 1)
     if reader.stacked:
         return Slices(job, reader.read, indices)
@@ -202,7 +202,7 @@ def _slices(file: Path, recording: Recording, choice: Slice) -> list[int]:
     return list(range(count))
 
 
-def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: int) -> None:
+def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: list[int]) -> None:
     shape, crop = list(recording.shape or ()), recording.crop
     frames = recording.frames if frame == "all" else 1
     final = math.prod(shape if crop is None else crop.shape)
@@ -215,14 +215,23 @@ def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: in
         if recording.cartesian and job.components["sampling"].has("cartesian")
         else read // recording.coils
     )
-    check_job(
-        job,
+    coils = min(recording.coils, job.settings.coils.compress or recording.coils)
+    # A full scan is kept beside its samples, with its images. So is one before its compression.
+    resampled = recording.cartesian and job.components["sampling"].name not in ("auto", "acquired")
+    mixed = coils < recording.coils or recording.noise is not None
+    sizes = Sizes(
         Grid.of(tuple(shape), **({"t": frames} if frames > 1 else {})),
-        min(recording.coils, job.settings.coils.compress or recording.coils),
+        coils,
         samples,
-        "Try coils.compress, data.slice or data.frame, and check the file with `kweave inspect`.",
-        besides=4 * (slices - 1) * frames * final,
+        recording.samples[-1] * (recording.dwell or job.settings.sampling.dwell),
+        copies=(2 * resampled + mixed + 2 * (len(slices) > 1)) * recording.coils / coils,
+        besides=4 * (len(slices) - 1) * frames * final,
+        place=SliceIndex(slices[0], recording.slices, len(slices) > 1),
     )
+    advice = (
+        "Try coils.compress, data.slice or data.frame, and check the file with `kweave inspect`."
+    )
+    check_job(job, sizes, advice)
     require_memory(2 * job.dtype.itemsize * read, f"reading {read:,} samples", "Try data.frame.")
 
 

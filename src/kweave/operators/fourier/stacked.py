@@ -11,7 +11,7 @@ from kweave.operators.base import Diagonal, Operator, Shape
 from kweave.operators.coils import Coils
 from kweave.operators.fourier.convolution import Convolution
 from kweave.operators.fourier.frames import FramedNUFFT
-from kweave.operators.linalg import as_complex
+from kweave.operators.linalg import as_complex, is_large
 
 
 def grid_index(points: Tensor, shape: Shape) -> Tensor | None:
@@ -66,23 +66,32 @@ class Stacked(Operator):
         samples = images.new_empty(len(images), self._channels, *self._split)
         across = self._across.to(images)
         for frame, (views, nufft) in self.plane.parts.items():
-            channels = images[:, frame] if self.maps is None else self.maps * images[:, frame]
-            samples[:, :, views] = torch.einsum("hz,nczvs->ncvhs", across, nufft.forward(channels))
+            for own in self._groups(samples):
+                image = images[:, frame]
+                slices = nufft.forward(image if self.maps is None else self.maps[own] * image)
+                samples[:, own, views] = torch.einsum("hz,nczvs->ncvhs", across, slices)
         return samples.reshape(*batch, *self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         samples = as_complex(y).reshape(-1, self._channels, *self._split)
         images = samples.new_zeros(len(samples), math.prod(self.plane.frames), *self.shape)
         for frame, (views, nufft) in self.plane.parts.items():
-            channels = nufft.adjoint(self._by_slice(samples[:, :, views]))
-            images[:, frame] = (channels if self.maps is None else self.maps.conj() * channels).sum(
-                1
-            )
+            for own in self._groups(samples):
+                channels = nufft.adjoint(self._by_slice(samples[:, own, views]))
+                channels = channels if self.maps is None else self.maps[own].conj() * channels
+                images[:, frame] += channels.sum(1)
         return images.reshape(*y.shape[: y.ndim - len(self.out_shape)], *self.in_shape)
 
     def slices(self, y: Tensor) -> Tensor:
         """Undo the transform across the slices: (..., shot, readout) to (..., z, view, sample)."""
-        return self._by_slice(y.reshape(*y.shape[:-2], *self._split))
+        samples = y.reshape(*y.shape[:-2], *self._split)
+        if y.ndim < 3 or not is_large(y):
+            return self._by_slice(samples)
+        views, _, readout = self._split
+        slices = y.new_empty(*y.shape[:-2], self.shape[0], views, readout)
+        for channel, own in zip(samples, slices, strict=True):
+            own.copy_(self._by_slice(channel))
+        return slices
 
     def on_grid(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return Cartesian lines as a series of k-spaces, with its mask. Repeats are averaged."""
@@ -131,6 +140,11 @@ class Stacked(Operator):
     @property
     def _channels(self) -> int:
         return 1 if self.maps is None else len(self.maps)
+
+    def _groups(self, samples: Tensor) -> list[slice]:
+        """Return the channels to take together: of large data, one at a time."""
+        alone = is_large(samples, size=2**22)
+        return [slice(k, k + 1) for k in range(self._channels)] if alone else [slice(None)]
 
     def _by_slice(self, samples: Tensor) -> Tensor:
         return torch.einsum("hz,...vhs->...zvs", self._across.conj().to(samples), samples)

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 import numpy as np
 from harness import best_of, table
 
+import kweave
 from kweave.sampling import curves, densities
 from kweave.waveforms import Constraints, Hardware, project
 from kweave.waveforms.constraints import Affine
@@ -39,8 +40,16 @@ def clarabel(curve, hardware):
         euclidean = hardware.norm == "euclidean"
         within += [cp.SOC(np.full(vectors.shape[0], limit), vectors, axis=1)] * euclidean
         within += [vectors <= limit, vectors >= -limit] * (not euclidean)
+    if hardware.nerves is not None:  # the standard's sum, as a dense matrix
+        lag = np.arange(len(curve))[:, None] - np.arange(len(curve))
+        c, dt = hardware.chronaxie, hardware.dt
+        kernel = np.tril(dt * c / (c + (np.abs(lag) + 0.5) * dt) ** 2)
+        share = hardware.nerve_limit * hardware.rheobase / hardware.coil_length / hardware.smax
+        slew = cp.Variable(curve.shape)
+        within += [slew == bends / hardware.max_bend]
+        within += [cp.SOC(np.full(len(curve), share), kernel @ slew, axis=1)]
     problem, times = cp.Problem(cp.Minimize(cp.sum_squares(change)), within), []
-    for _ in range(3):
+    for _ in range(1 if hardware.nerves else 3):
         problem.solve(cp.CLARABEL, tol_gap_rel=1e-6, tol_feas=1e-6, warm_start=False)
         times.append(problem.solver_stats.solve_time)
     return min(times), curve + change.value
@@ -96,6 +105,32 @@ def compare():
     table("Projection onto 40 mT/m and 150 T/m/s", header, rows)
 
 
+def nerves():
+    """Set the design for a whole sequence beside the nearest curve for its readout alone."""
+    mr750 = Hardware(gmax=50, smax=200, chronaxie=334e-6, rheobase=23.4, coil_length=0.333)
+    cases = {
+        "spiral": "sampling=spiral sampling.shots=3 data.shape=[96,96] task.speed=0.8",
+        "tour": "sampling=tsp sampling.shots=2 sampling.cities=100",
+        "spokes": "sampling=radial sampling.shots=2 task.speed=0.9",
+    }
+    rows = []
+    for name, overrides in cases.items():
+        result = kweave.run(f"task=design hardware=mr750 {overrides}", write=False)
+        curve, designed = (result.arrays[k][-1] for k in ("input_curve", "trajectory"))
+        ours, alone = best_of(2, partial(project, curve, mr750))
+        theirs, nearest = clarabel(curve, mr750)
+        excess = [
+            f"{np.linalg.norm(x - curve) / np.linalg.norm(nearest - curve) - 1:.3%}"
+            for x in (alone.numpy(), designed)
+        ]
+        free = mr750.stimulation(project(curve, mr750.without_nerves()))
+        peak = f"{result.metrics['peak_stimulation']:.4f}"
+        rows.append([name, len(curve), free, peak, *excess, ours, theirs])
+    header = ["curve", "points", "stimulation without the limit", "with it"]
+    header += ["further than Clarabel", "in the sequence", "seconds", "Clarabel's"]
+    table("Projection under an MR750's nerve limit", header, rows)
+
+
 def scaling():
     rows, curve = [], traversed(tour(2, 1100), 0.5)
     for copies in (1, 10, 100):
@@ -122,5 +157,7 @@ def tours():
 
 if __name__ == "__main__":
     compare()
+    if find_spec("cvxpy") and find_spec("clarabel"):
+        nerves()
     scaling()
     tours()

@@ -9,7 +9,9 @@ import torch
 from oracles import centred_fft
 from pretend_gpu import PretendGpu
 
+from kweave.components.network import Network, packed
 from kweave.config import catalog
+from kweave.learning.reconstructions import Unrolled
 
 STILL = "data.shape=[20,18]"
 SERIES = f"{STILL} lesion=moderate lesion.frames=12 lesion.radius=0.04"
@@ -77,6 +79,7 @@ NEEDS = {
     "solver=homodyne": f"{STILL} sampling=partial_fourier",
     "solver=loraks_svd": f"{STILL} coils=none",
     "solver=mm": f"{STILL} regularizer=loraks_c regularizer.loraks_c.rank=9",
+    "solver=network": f"{STILL} solver.path={{files}}",
     "solver=nlcg": f"{STILL} regularizer=tv regularizer.tv.potential=fair",
     "solver=sharing": SERIES,
     "solver=spline_admm": SPLINES,
@@ -118,6 +121,9 @@ def files(tmp_path_factory):
     }
     for name, array in arrays.items():
         np.save(folder / f"{name}.npy", array)
+    sizes = {"blocks": 1, "iterations": 2, "layers": 2, "channels": 2}
+    model = packed(Network(**sizes, rate=1), Unrolled(2, 0.1, **sizes))
+    (folder / "network.npz").write_bytes(model)
     rows = (f"{t},{t * np.exp(-t / 9):.5f},{t * np.exp(-t / 30) / 50:.5f}" for t in range(0, 90, 3))
     (folder / "curves.csv").write_text("\n".join(["time,aif,tumour", *rows]))
     return folder

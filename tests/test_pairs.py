@@ -42,6 +42,7 @@ GROUPS = [
 # These are data=image or data=abdomen with another reader, or hold no k-space.
 LEFT_OUT = {"data": {"brainweb", "pincat", "breathing_pincat", "curves", "tumour"}}
 LEFT_OUT["solver"] = {"gauss_newton"}  # its pairs are in components/kinetics/test_joint.py
+LEFT_OUT["solver"] |= {"network"}  # it needs training, as in tasks/test_learn_robust.py
 OPTIONS = {g: [n for n in catalog.options(g) if n not in LEFT_OUT.get(g, ())] for g in GROUPS}
 NEUTRAL = {g: next((n for n in ("auto", "none") if n in OPTIONS[g]), "brain") for g in GROUPS}
 MASKS = {"full", "poisson", "lines", "partial_fourier", "mask", "subframes", "auto", "acquired"}

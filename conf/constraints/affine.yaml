@@ -1,5 +1,5 @@
 # @component kweave.waveforms.constraints:Constraints
-# What each designed shot must do besides keeping to the limits. Times count from its first point.
+# What each designed or learned shot must do besides keeping to the limits. Times count from its first point.
 name: affine
 start: null                # centre, input (where the input starts), or [y, x] or [z, y, x] in 1/m
 end: null                  # the same for the last point

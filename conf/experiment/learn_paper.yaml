@@ -4,6 +4,7 @@
 defaults:
   - override /task: learn
   - override /sampling: radial
+  - override /hardware: generic
 
 data:
   shape: [320, 320]
@@ -19,6 +20,7 @@ hardware:
   dt: 4.0e-6
   ends: free
 task:
+  assume_converged: true
   weights: {cg_sense: 1.0e-3, qpls: 1.0e-3, wavelet: 1.0e-5}
   steps: 17617  # 6 passes over 35,233 slices; the paper gives method=unrolled ten times as many
   batch: 12

@@ -3,6 +3,7 @@
 defaults:
   - override /task: learn
   - override /sampling: radial
+  - override /hardware: generic
 
 data:
   shape: [128, 128]
@@ -18,6 +19,7 @@ hardware:
   dt: 4.0e-6
   ends: free
 task:
+  assume_converged: true
   steps: 200
   batch: 1
   kernels: 24

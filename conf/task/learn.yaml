@@ -1,10 +1,13 @@
 # @component kweave.tasks.learn.task:Learn
 # Learn a playable trajectory from the error of its reconstructions (Wang and Fessler 2023).
 defaults:
+  - /constraints@_global_.constraints: affine
   - /sequence@_global_.sequence: gradient_echo
 
 name: learn
-method: cg_sense     # cg_sense, qpls, wavelet or unrolled: what regularizer=auto and solver=auto mean
+start: auto          # spiral, the best of a quick search; in_out, the best through the centre; or sampling. auto is spiral unless a sampling is chosen
+baseline: true       # report the best spiral beside the result, even if it is not the start
+method: cg_sense     # cg_sense, qpls, wavelet or unrolled: the paper's method that regularizer=auto means
 compare: []          # further methods that the learned trajectory is tested with
 weights:             # of each method's regularizer
   cg_sense: 1.0e-3   # tikhonov, relative to eigenvalues of 1 at full sampling
@@ -17,7 +20,14 @@ network:             # of method=unrolled
   layers: 5          # convolutions of the denoiser
   channels: 32       # in each hidden layer
   rate: 1.0e-3       # Adam's step size for the network
-gradient: implicit   # through solver=cg: implicit, or unrolled to keep every iteration
+gradient: implicit   # through solver=cg or pcg: implicit, or unrolled for plain autograd
+assume_converged: false  # true takes the gradient of the exact solution wherever CG stopped, as the paper does
+loss: squared        # the squared error of complex images, or psnr, which is of magnitudes
+errors:              # of each scan in training and validation: drawn evenly up to these, and not corrected
+  delay: 0.0         # s by which each axis's gradient is early or late
+  off_resonance: 0.0 # Hz at the peak of a smooth field map
+  noise: 0.0         # dB by which the noise differs from noise.snr_db
+test_delay: 2.0e-6   # s: the test is repeated with all gradients this early or late; null skips that
 steps: 300           # of Adam; raise it to extend a finished run
 batch: 2             # images in a step, over all processes
 rate: 0.03           # radians per pixel: Adam's step size for the control points
@@ -26,6 +36,7 @@ kernels: null        # quadratic B-splines in a shot; null takes enough to follo
 gradient_penalty: 10.0  # for each radian per pixel of first difference over the limit
 slew_penalty: 10.0   # for each radian per pixel of second difference over the limit
 project: true        # project onto the limits after each step; the result is projected either way
+averaged: null       # project the sum of all steps, which suits a start at the limits; null is true from a spiral
 tolerance: null      # relative error of a coarser NUFFT for training; null is fourier.tolerance
 sets:                # of images
   held_out: 0.15     # share of the subjects or slices for validation, and again for the test
@@ -34,6 +45,7 @@ sets:                # of images
   subjects: 60       # built-in brains, in all
   contrasts: null    # of brains and BrainWeb, such as [t1,t2,pd]; null is data.contrast
   subject_pattern: null  # a regular expression whose match in a file's path names its subject
+  augment: false     # flip, transpose, shrink and blur the images of training and validation
 validate_every: 50   # steps
 checkpoint_every: 25 # steps
 resume: true         # go on from the checkpoint in hydra.run.dir; false overwrites it

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
-from kweave.learning.limits import Limits
+from kweave.learning.limits import ControlLimits, Limits
 from kweave.learning.splines import Spline, fitting_spline
 from kweave.sampling.trajectories import radial, spiral
 from kweave.waveforms import Hardware
@@ -33,7 +33,8 @@ def test_spokes_need_few_kernels_and_spirals_get_more():
 def test_a_playable_polygon_gives_a_playable_curve(kernels, samples, ends, norm):
     limits = Limits(Hardware(ends=ends, norm=norm), torch.tensor([90.0, 140.0]).double())
     spline = Spline(samples, kernels, ends == "rest")
-    curve = spline(limits.project(3 * torch.randn(2, kernels, 2).double(), spline.spacing))
+    polygon = ControlLimits(limits, spline, torch.zeros(2, samples, 2))
+    curve = spline(polygon.project(3 * torch.randn(2, kernels, 2).double()))
     assert limits.hardware.load(limits.per_meter(curve)) <= 1 + 1e-9
     assert curve.abs().max() <= math.pi * (1 + 1e-12)
 

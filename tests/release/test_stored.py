@@ -47,7 +47,8 @@ def test_a_sweep_reports_and_resumes_without_repeating_a_job(stored, cli):
 def test_a_checkpoint_goes_on_to_the_result_of_one_run(stored, cli):
     stored("learn")
     for folder in ("learn", "whole"):
-        code, _, err = cli(*STORED["learn"].split(), "task.steps=3", f"hydra.run.dir={folder}")
+        as_released = ["task.assume_converged=true", "task.steps=3", f"hydra.run.dir={folder}"]
+        code, _, err = cli(*STORED["learn"].split(), *as_released)
         assert code == 0 and ("resuming from step 2" in err or folder == "whole")
     resumed, whole = (kweave.load(name).history[-1] for name in ("learn", "whole"))
     assert resumed["loss"] == pytest.approx(whole["loss"], 1e-4)

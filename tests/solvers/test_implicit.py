@@ -3,9 +3,13 @@ import torch
 from oracles import dft_matrix, difference_matrix, randn, random_trajectory, relative_error
 
 from kweave.errors import InputError
-from kweave.operators import NUFFT, Coils, Differences
+from kweave.operators import NUFFT, Coils, Differences, Identity
+from kweave.phantoms.brain import brain
+from kweave.phantoms.physics import birdcage
 from kweave.regularizers import L1, Quadratic, Term
-from kweave.solvers import Problem
+from kweave.sampling.trajectories import radial
+from kweave.solvers import Problem, solve
+from kweave.solvers.cg import cg
 from kweave.solvers.implicit import inverse, minimizer
 
 
@@ -36,24 +40,59 @@ def test_inverse_matches_a_dense_solve(shape, backend):
     assert worst_error(found, expected, trajectory, maps, b, weight) < 1e-6
 
 
-def test_minimizer_of_data_that_depend_on_the_trajectory():
+@pytest.mark.parametrize("precondition", [False, True])
+def test_minimizer_of_data_that_depend_on_the_trajectory(precondition):
     trajectory, maps, A, E, C = setting((7, 6))
     truth = randn(7, 6)
     problem = Problem(A, A(truth), [Term(0.2, Differences((7, 6)), Quadratic())])
-    found = minimizer(problem, randn(7, 6), max_iter=100)
+    found = minimizer(problem, randn(7, 6), max_iter=100, precondition=precondition)
     expected = torch.linalg.solve(E.mH @ E + 0.2 * C.mH @ C, E.mH @ E @ truth.flatten())
     assert worst_error(found, expected, trajectory, maps) < 1e-6
 
 
-def test_what_autograd_keeps_does_not_grow_with_the_iterations():
+def galerkin(H, b, start, count):
+    """The iterate of conjugate gradients in exact arithmetic, from an orthonormal Krylov basis."""
+    basis = (residual := b - H @ start)[:, None] / residual.norm()
+    for _ in range(count - 1):
+        basis = torch.linalg.qr(torch.cat([basis, H @ basis[:, -1:]], 1)).Q
+    return start + basis @ torch.linalg.solve(basis.mH @ H @ basis, basis.mH @ residual)
+
+
+@pytest.mark.parametrize("count", [1, 4, 11])
+def test_a_solve_that_stops_early_has_its_own_gradient(count):
+    trajectory, maps, A, E, _ = setting((7, 6))
+    b, start = randn(2, 7, 6).requires_grad_().unbind()
+    weight = torch.tensor(1e-3).double().requires_grad_()
+    found = inverse(A, b, weight, start=start, max_iter=count)
+    expected = galerkin(E.mH @ E + weight * torch.eye(42), b.flatten(), start.flatten(), count)
+    assert worst_error(found, expected, trajectory, maps, b, start, weight) < 1e-6
+
+
+def test_that_gradient_survives_single_precision():
+    spokes, image = radial((48, 48), shots=4, samples=192).samples, brain((48, 48), 0)
+
+    def gradient(dtype, **options):
+        points, truth = (0.95 * spokes).to(dtype.to_real()).requires_grad_(), image.to(dtype)
+        A = NUFFT((48, 48), points) @ Coils(birdcage((48, 48), 4).to(dtype))
+        problem = Problem(A, A(truth), [Term(1e-3, Identity((48, 48)), Quadratic())])
+        x = minimizer(problem, **options) if options else solve(problem, cg, max_iter=20).x
+        (x - truth).abs().square().sum().backward()
+        return points.grad.double().flatten() / points.grad.norm()
+
+    followed = gradient(torch.complex128)
+    assert followed @ gradient(torch.complex64, max_iter=20) > 0.99
+    assert followed @ gradient(torch.complex64, max_iter=20, assume_converged=True) < 0.8
+
+
+def test_what_autograd_keeps_of_a_converged_solve_does_not_grow():
     def kept(max_iter):
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), id):
-            inverse(A, randn(7, 6), 1e-3, max_iter=max_iter)
+            inverse(A, randn(7, 6), 10.0, max_iter=max_iter)
         return sum(sizes)
 
     A = setting((7, 6))[2]
-    assert kept(2) == kept(40) > 0
+    assert kept(15) == kept(40) > 0
 
 
 def test_a_tiny_loss_keeps_its_gradient():

@@ -16,6 +16,7 @@ TINY = [
     *("task=learn", "data.shape=[21,24]", "data.fov=0.2", "coils.count=2", "hardware.ends=free"),
     *("task.steps=4", "task.rate=0.1", "task.validate_every=2", "task.checkpoint_every=1"),
     *("task.sets.subjects=3", "task.sets.validation=1", "task.sets.test=1"),
+    *("task.baseline=false", "task.test_delay=null"),
 ]
 SPOKES = [*TINY, "sampling=radial", "sampling.shots=3", "sampling.samples=80"]
 CG = [*SPOKES, "solver.max_iter=8", "task.weights.cg_sense=0.1"]
@@ -151,7 +152,7 @@ def test_two_ranks_train_as_one(run, tmp_path):
         (["data=shepp_logan"], "many images"),
         (["sampling=poisson", "sampling.calibration=4"], "sampling=tsp"),
         (["task.kernels=5000"], "exceeds"),
-        (["simulation.refine=2"], "own grid"),
+        (["basis=spline"], "does not use basis"),
         (["task.sets.held_out=0.5"], "held_out"),
     ],
 )

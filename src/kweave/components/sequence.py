@@ -38,6 +38,13 @@ class Export:
             self._read_asc(hardware)
         self.hardware: Hardware = job.build("hardware")
 
+    def fix_dwell(self) -> None:
+        """Decide a scanner's dwell time for its largest gradient, before a trajectory is known."""
+        if isinstance(scanner := self.hardware, Scanner):
+            step = scanner.max_step * self._diagonal(scanner)
+            self.job.decide("hardware", dwell=scanner.dwell_for(step, max(self.fov or [0])))
+            self.hardware = self.job.build("hardware")
+
     def plan(self, shots: np.ndarray) -> Repetition:
         return self.sequence.plan(*self._arguments(shots))
 
@@ -75,14 +82,17 @@ class Export:
     def _arguments(self, shots: np.ndarray) -> tuple[Any, ...]:
         return shots, self.hardware, self.fov, self.job.settings.sampling.echo_time, self.shape
 
+    def _diagonal(self, hardware: Hardware) -> float:
+        """Return the length of the largest gradient vector, over gmax."""
+        return 1 if hardware.norm == "euclidean" else math.sqrt(len(self.shape))
+
     def _keep_nyquist(self, scanner: Scanner) -> None:
         """Lower the largest gradient to what the shortest dwell time can sample."""
         if self.fov is None:
             self.job.note("without data.fov, nothing checks that the dwell time is short enough.")
             return
         dwell, fov = scanner.dwell or scanner.adc_raster, max(self.fov)
-        diagonal = 1 if scanner.norm == "euclidean" else math.sqrt(len(self.shape))
-        gmax = math.floor(1e5 / (GAMMA * dwell * fov * diagonal)) / 100
+        gmax = math.floor(1e5 / (GAMMA * dwell * fov * self._diagonal(scanner))) / 100
         if gmax < scanner.gmax:
             self.job.decide("hardware", gmax=gmax)
             self.job.note(

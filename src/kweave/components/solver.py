@@ -1,5 +1,6 @@
 """Choosing regularizers and a solver that fit each other, before any work."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -19,6 +20,7 @@ from kweave.regularizers.term import Term
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.pixels import PixelPattern
 from kweave.solvers.auto import preference
+from kweave.solvers.cg import cg
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import Solver, objection
 from kweave.traits import has
@@ -71,7 +73,8 @@ def chosen_method(
     if (misfit := _misfit(job, problem)) and job.give_way("solver", misfit):
         solver = job.components["solver"]
     if solver.factory is None:
-        preferred = [*([] if gradients else preference(problem)), "cg", "pogm"]
+        as_usual = not presets and not context["acquisition"].requires_grad
+        preferred = [*(preference(problem) if as_usual else []), "cg", "pogm"]
         if (choice := next(_fitting(problem, preferred, gradients), None)) is None:
             raise InputError(_none_fits(job, problem, gradients))
         keys = dict((presets or {}).get(choice, {}))
@@ -92,15 +95,21 @@ def chosen_method(
         job.note(f"solver={solver.name} does not iterate, so the regularizer plays no part.")
     solver, stopping = job.components["solver"], job.settings.solver
     assert solver.factory is not None
-    if gradients and solver.settings.get("precondition"):
-        raise InputError("a preconditioner gives no gradient: drop solver.precondition.")
+    wanted = inspect.signature(solver.factory).parameters.keys() & {
+        "job",
+        "acquisition",
+        "findings",
+    }
+    asked = {name: job if name == "job" else context[name] for name in wanted}
     return problem, Iteration(
         solver.name,
-        partial(solver.factory, **solver.settings),
+        partial(solver.factory, **asked, **solver.settings),
         stopping.max_iter or 100,
         stopping.tol or 0.0,
         from_guess=stopping.start == "guess",
         direct=is_direct(solver.name),
+        implicit=gradients and solver.factory is cg,
+        preconditioned=bool(solver.settings.get("precondition")),
     )
 
 

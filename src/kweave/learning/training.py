@@ -8,13 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from kweave.errors import SolverError
-from kweave.learning.limits import Limits
+from kweave.learning.limits import ControlLimits, Limits
 from kweave.learning.parallel import ProcessGroup
 from kweave.learning.splines import Spline
 from kweave.operators.linalg import squared_magnitude
 
 #: Scans an image along a trajectory and reconstructs it. Returns the result, and that image.
 Example = Callable[[Tensor], tuple[Tensor, Tensor]]
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+def squared_error(image: Tensor, truth: Tensor) -> Tensor:
+    return squared_magnitude(image - truth).sum()
+
+
+def negative_psnr(image: Tensor, truth: Tensor) -> Tensor:
+    """Of magnitudes, in dB. Every example counts alike, and an error of phase not at all."""
+    return 10 * (((image.abs() - truth.abs()) / truth.abs().max()).square().mean() + 1e-30).log10()
 
 
 class SplineShots(nn.Module):
@@ -26,7 +36,13 @@ class SplineShots(nn.Module):
         The weights of the excess over the gradient limit and over the slew limit.
     project
         Whether each step ends with the projection of the control points onto the limits.
+    averaged
+        Whether what is projected is the sum of all steps so far, in the metric of Adam's step sizes
+        (dual averaging). Projecting each noisy step by itself wears away a curve that lies at its
+        limits, since only the steps toward the inside remain.
     """
+
+    overshoot: Tensor | None
 
     def __init__(
         self,
@@ -35,10 +51,13 @@ class SplineShots(nn.Module):
         limits: Limits,
         penalties: tuple[float, float] = (10.0, 10.0),
         project: bool = True,
+        averaged: bool = False,
     ) -> None:
         super().__init__()
         self.spline, self.limits, self.penalties, self.project = spline, limits, penalties, project
+        self.control_limits = ControlLimits(limits, spline, start)
         self.control = nn.Parameter(spline.fit(start.double()))
+        self.register_buffer("overshoot", torch.zeros_like(self.control) if averaged else None)
         self.confine()
 
     def forward(self) -> Tensor:
@@ -49,15 +68,17 @@ class SplineShots(nn.Module):
         return self.penalties[0] * gradient + self.penalties[1] * slew
 
     @torch.no_grad()
-    def confine(self) -> None:
-        if self.project:
-            self.control.copy_(self.limits.project(self.control, self.spline.spacing))
+    def confine(self, weights: Tensor | None = None) -> None:
+        wanted = self.control + (0 if self.overshoot is None else self.overshoot)
+        self.control.copy_(self.control_limits.project(wanted, self.project, weights))
+        if self.overshoot is not None and weights is not None:
+            self.overshoot.copy_(wanted - self.control)
         self.control.clamp_(-math.pi, math.pi)
 
 
 @dataclass
 class Trainer:
-    """Minimizes the mean of ‖x̂ − x‖² over examples, plus the shots' penalty.
+    """Minimizes the mean loss over examples, plus the shots' penalty.
 
     Attributes
     ----------
@@ -67,6 +88,8 @@ class Trainer:
         The weights of the reconstruction, if it has any.
     rates, half_life
         Adam's step sizes for the shots and for the reconstruction, and the steps that halve them.
+    loss
+        The error of one example.
     """
 
     start: Tensor
@@ -75,6 +98,7 @@ class Trainer:
     rates: tuple[float, float]
     half_life: float | None
     group: ProcessGroup
+    loss: Loss = squared_error
 
     def __post_init__(self) -> None:
         self.learned = nn.ModuleList([self.shots or nn.Identity(), self.network])
@@ -93,7 +117,7 @@ class Trainer:
         loss = self.start.new_zeros(1)
         for example in examples:  # one at a time, so that memory does not grow with the batch
             image, truth = example(trajectory)
-            error = squared_magnitude(image - truth).sum() / batch
+            error = self.loss(image, truth) / batch
             error.backward(retain_graph=True)  # the examples share the way to the trajectory
             loss += error.detach()
             del image, error
@@ -117,8 +141,17 @@ class Trainer:
             group["lr"] = rate * 0.5 ** (number / (self.half_life or math.inf))
         self.optimizer.step()
         if self.shots is not None:
-            self.shots.confine()
+            self.shots.confine(
+                None if self.shots.overshoot is None else self._metric(self.shots.control)
+            )
         return row
+
+    def _metric(self, control: Tensor) -> Tensor:
+        """Give the axes of each point one step size, and return its inverse, up to a factor."""
+        moments: Tensor = self.optimizer.state[control]["exp_avg_sq"]
+        moments.copy_(moments.mean(-1, keepdim=True).expand_as(moments))
+        roots = moments[..., 0].sqrt()
+        return roots + 1e-4 * roots.max() + 1e-30
 
     def state(self) -> dict[str, Tensor]:
         """Return a copy of all that the next step depends on."""

@@ -16,7 +16,7 @@ _NEEDS = {
     "hardware": "task=design or task=learn",
     "lesion": "task=reconstruct or task=fit, on a simulated object",
     "kinetics": "task=reconstruct or task=fit",
-    "constraints": "designer=projection or designer=dual",
+    "constraints": "task=learn, designer=projection or designer=dual",
     "designer": "task=design",
     "sequence": "task=design or task=learn",
 }

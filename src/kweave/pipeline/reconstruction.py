@@ -26,7 +26,7 @@ from kweave.pipeline.truth import Truth
 from kweave.regularizers.term import Regularizer
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.driver import Solution, solve
-from kweave.solvers.implicit import detached, differentiated
+from kweave.solvers.implicit import System, detached
 from kweave.solvers.monitor import Monitor
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import Solver
@@ -46,8 +46,8 @@ Observer = Callable[[dict[str, float], int], None]
 class Iteration:
     """A solver with its settings, its start, and when it stops.
 
-    A `direct` solver is exact after one step. An `implicit` one is given the gradient of the
-    minimizer of its quadratic cost, and autograd does not keep its iterations. A `tol` of ``auto``
+    A `direct` solver is exact after one step. An `implicit` one is conjugate gradients, perhaps
+    `preconditioned`, whose gradient comes from `kweave.solvers.implicit`. A `tol` of ``auto``
     follows the noise.
     """
 
@@ -58,6 +58,8 @@ class Iteration:
     from_guess: bool = True
     direct: bool = False
     implicit: bool = False
+    preconditioned: bool = False
+    assume_converged: bool = False
 
 
 #: Takes ``model``, ``strength`` and whatever a stage may take.
@@ -332,8 +334,14 @@ def _solve(
             tol=stopping["tol"],
             observe=observe,
         )
-    if iteration.implicit:
-        solution.x = differentiated(problem, solved, solution.x, **stopping)
+    if iteration.implicit and torch.is_grad_enabled():
+        system = System.of(problem, solved, precondition=iteration.preconditioned, **stopping)
+        solution.x = system.differentiated(
+            solution.x,
+            [row["change"] for row in solution.history],
+            lambda: problem.first_image if start is None and iteration.from_guess else start,
+            iteration.assume_converged,
+        )
     return replace(solution, seconds=set_up + solution.seconds)
 
 

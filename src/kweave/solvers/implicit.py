@@ -1,11 +1,16 @@
-"""Linear solves that autograd passes through, without keeping their iterations.
+"""Linear solves that autograd passes through.
 
 If Hx = b, then dx = H⁻¹(db − dH·x): the derivative of the residual at a fixed x, and one more
-solve with the same H (Wang and Fessler 2023). It is the derivative of the converged solution.
+solve with the same H (Wang and Fessler 2023). No iteration has to be kept.
+
+That is the derivative of the converged solution. An iterate that is far from it has quite another,
+so a solve that stopped early is differentiated through its iterations instead.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
 from typing import Any
@@ -16,11 +21,17 @@ from torch import Tensor
 from kweave.errors import InputError
 from kweave.operators.base import Identity, Operator
 from kweave.operators.fourier.nufft import NUFFT
-from kweave.operators.linalg import as_complex, norm
+from kweave.operators.linalg import as_complex, extent, inner, norm
 from kweave.solvers.cg import conjugate_gradients
-from kweave.solvers.majorizers import LinearMap
+from kweave.solvers.majorizers import LinearMap, preconditioner
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import quadratic
+
+# A solve has converged if its last three steps each changed it by less than this share. On radial
+# spokes at weights from 1e-3 to 3e-2, the two gradients then have a cosine above 0.99.
+_SETTLED, _STEPS = 4e-4, 3
+# Residuals that are stacked together. Autograd keeps each stack at every size that it had.
+_STACK = 8
 
 
 def inverse(
@@ -32,11 +43,13 @@ def inverse(
     start: Tensor | None = None,
     max_iter: int = 20,
     tol: float = 0.0,
+    assume_converged: bool = False,
 ) -> Tensor:
     """Return (A′A + weight·T′T)⁻¹b by conjugate gradients. T defaults to the identity.
 
-    The result has a gradient for `b`, `weight` and whatever `A` and `T` hold. Each of the two
-    solves stops after `max_iter` iterations, or once its relative change is under `tol`.
+    The result has a gradient for `b`, `weight` and whatever `A` and `T` hold. Each solve stops
+    after `max_iter` iterations, or once its relative change stays under `tol`. With
+    `assume_converged`, the gradient is that of the exact solution, wherever the solve stopped.
 
     Examples
     --------
@@ -46,38 +59,40 @@ def inverse(
     torch.Size([30, 2])
     """
     b, fixed, T = as_complex(b), constant(A), T or Identity(A.in_shape)
-    solve = _solver(lambda x: fixed.gram(x) + weight * T.gram(x), max_iter, tol)
-    x = solve(b, start)
-    if not torch.is_grad_enabled():
-        return x
-    return _Solution.apply(b - A.adjoint(A(x)) - weight * T.adjoint(T(x)), x, solve)
+
+    def hessian(x: Tensor) -> Tensor:
+        return A.adjoint(A(x)) + weight * T.adjoint(T(x))
+
+    system = System(
+        b.detach(),
+        lambda x: fixed.gram(x) + weight * T.gram(x),
+        hessian,
+        lambda x: b - hessian(x),
+        max_iter,
+        tol,
+    )
+    return system.solution(start, assume_converged)
 
 
 def minimizer(
-    problem: Problem, start: Tensor | None = None, *, max_iter: int = 20, tol: float = 0.0
+    problem: Problem,
+    start: Tensor | None = None,
+    *,
+    max_iter: int = 20,
+    tol: float = 0.0,
+    precondition: bool = False,
+    assume_converged: bool = False,
 ) -> Tensor:
     """Return what ``solver=cg`` finds, with a gradient for the data and the forward model."""
     if reason := quadratic(problem):
         raise InputError(f"implicit differentiation {reason}.")
-    fixed = detached(problem)
-    x = _solver(fixed.hessian, max_iter, tol)(fixed.backprojection, start)
-    return differentiated(problem, fixed, x, max_iter, tol)
+    system = System.of(problem, detached(problem), max_iter, tol, precondition)
+    return system.solution(start, assume_converged)
 
 
 def detached(problem: Problem) -> Problem:
     """Return the problem with its data and its trajectory as constants."""
     return Problem(constant(problem.A), problem.y.detach(), problem.regularizers, problem.guess)
-
-
-def differentiated(
-    problem: Problem, fixed: Problem, x: Tensor, max_iter: int, tol: float
-) -> Tensor:
-    """Give the solution x of a quadratic problem, of which `fixed` is `detached`, its gradient."""
-    if not torch.is_grad_enabled():
-        return x
-    A, y = problem.A, problem.y
-    residual = A.adjoint(y - A(x)) - sum(term.gradient(x) for term in problem.terms)
-    return _Solution.apply(residual, x, _solver(fixed.hessian, max_iter, tol))
 
 
 def constant(A: Operator) -> Operator:
@@ -88,28 +103,109 @@ def constant(A: Operator) -> Operator:
     return reduce(operator.matmul, stages) @ Identity(A.in_shape)
 
 
-def _solver(hessian: LinearMap, max_iter: int, tol: float) -> Callable[..., Tensor]:
-    """Return what solves hessian(x) = b, unseen by autograd."""
+@dataclass(frozen=True)
+class System:
+    """Hx = b. `b` and `fixed`, the fastest form of H, are constants.
+
+    Autograd follows `hessian`, which applies H, and `residual`, which gives b − Hx.
+    """
+
+    b: Tensor
+    fixed: LinearMap
+    hessian: LinearMap
+    residual: LinearMap
+    max_iter: int
+    tol: float
+    precondition: LinearMap | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, fixed: Problem, max_iter: int, tol: float, precondition: bool
+    ) -> "System":
+        """Return the normal equations of a quadratic problem, of which `fixed` is `detached`."""
+
+        def residual(x: Tensor) -> Tensor:
+            pull = problem.A.adjoint(problem.y - problem.A(x))
+            return pull - sum(term.gradient(x) for term in problem.terms)
+
+        with torch.no_grad():
+            b, inverse = fixed.backprojection, preconditioner(fixed) if precondition else None
+        return cls(b, fixed.hessian, problem.hessian, residual, max_iter, tol, inverse)
+
+    def solution(self, start: Tensor | None, assume_converged: bool) -> Tensor:
+        x, changes = self.solve(self.b, start)
+        return self.differentiated(x, changes, lambda: start, assume_converged)
 
     @torch.no_grad()
-    def solve(b: Tensor, start: Tensor | None = None) -> Tensor:
-        # The gradient of a mean can be so small that its square underflows.
-        scale = float(torch.view_as_real(b.resolve_conj()).abs().max()) or 1.0
-        x = torch.zeros_like(b) if start is None else start / scale
-        for new in islice(conjugate_gradients(hessian, b / scale, x), max_iter):
-            x, previous = new, x
-            if tol and norm(x - previous) <= tol * norm(x):
+    def solve(self, b: Tensor, start: Tensor | None = None) -> tuple[Tensor, list[float]]:
+        """Return H⁻¹b, unseen by autograd, and the relative change of each step."""
+        scale = (
+            extent(b) or 1.0
+        )  # the gradient of a mean can be so small that its square underflows
+        x, changes = torch.zeros_like(b) if start is None else start / scale, []
+        iterates = conjugate_gradients(self.fixed, b / scale, x, self.precondition)
+        for new in islice(iterates, self.max_iter):
+            changes.append(norm(new - x) / (norm(new) or 1.0))
+            x = new
+            if len(changes) >= _STEPS and max(changes[-_STEPS:]) < self.tol:
                 break
-        return scale * x
+        return scale * x, changes
 
-    return solve
+    def differentiated(
+        self,
+        x: Tensor,
+        changes: Sequence[float],
+        start: Callable[[], Tensor | None],
+        assume_converged: bool,
+    ) -> Tensor:
+        """Give its gradient to the x that steps of these `changes` reached from `start`."""
+        if not torch.is_grad_enabled():
+            return x
+        if assume_converged or self._converged(x, changes):
+            return _Solution.apply(self.residual(x), x, lambda upstream: self.solve(upstream)[0])
+        first = start()
+        followed = self._followed(torch.zeros_like(x) if first is None else first, len(changes))
+        return x + (followed - followed.detach())
+
+    @torch.no_grad()
+    def _converged(self, x: Tensor, changes: Sequence[float]) -> bool:
+        if max(changes[-_STEPS:], default=math.inf) < _SETTLED:
+            return True
+        return extent(self.b - self.fixed(x)) <= 100 * torch.finfo(x.dtype).eps * extent(self.b)
+
+    def _followed(self, x: Tensor, count: int) -> Tensor:
+        """Take the steps of conjugate gradients again, in a form whose derivative is stable.
+
+        Rounding makes the residuals lose their orthogonality, and the derivative of the plain
+        recurrence is then mostly noise: in single precision, within 20 steps. Here each residual is
+        made orthogonal to all earlier ones, which changes nothing in exact arithmetic.
+        """
+        precondition, scale = self.precondition or (lambda r: r), extent(self.b) or 1.0
+        residual, floor = self.residual(x) / scale, torch.finfo(x.dtype).eps ** 2
+        stacks: list[Tensor] = []
+        direction, energy = torch.zeros_like(x), torch.ones((), device=x.device)
+        for _ in range(count):
+            for residuals, duals in stacks:
+                residual = residual - ((duals @ residual.flatten()) @ residuals).view_as(x)
+            if norm(residual) ** 2 <= floor:
+                break
+            steepest = precondition(residual)
+            energy, previous_energy = inner(residual, steepest), energy
+            pair = torch.stack([residual, steepest.conj() / energy]).reshape(2, 1, -1)
+            growing = bool(stacks) and stacks[-1].shape[1] < _STACK
+            stacks.append(torch.cat([stacks.pop(), pair], 1) if growing else pair)
+            direction = steepest + energy / previous_energy * direction
+            curved = self.hessian(direction)
+            step = energy / inner(direction, curved)
+            x, residual = x + scale * step * direction, residual - step * curved
+        return x
 
 
 class _Solution(torch.autograd.Function):
     """Has the value of x, and the derivative of H⁻¹·residual."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: Callable[..., Tensor]) -> Tensor:
+    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: LinearMap) -> Tensor:
         ctx.solve = solve
         return x.clone()
 

@@ -100,6 +100,8 @@ def circulant_inverse(problem: Problem, spectrum: Tensor, unseen_step: float) ->
 def preconditioner(problem: Problem) -> LinearMap:
     """Return the inverse of a circulant that resembles the Hessian of a smooth cost."""
     spectrum, unseen = circulant_fit(problem), 0.0
+    # Where most of k-space is empty, the median is too low a floor, and doubles the iterations.
+    spectrum = spectrum.clamp_min(spectrum.mean() / 2)
     for term in problem.smooth_terms:
         curvature = term.weight * (term.potential.curvature or 0.0)
         part = curvature * gram_spectrum(problem, term.transform)

@@ -17,7 +17,8 @@ _logger = logging.getLogger("kweave")
 _COSMETIC = ("hydra", "logger", "report", "monitor", "output")
 # Later keys whose default differs from what a run did before they existed.
 _AS_RELEASED: dict[tuple[str, Any], dict[str, Any]] = {
-    ("coils", "espirit"): {"sets": 1, "pixels": None}
+    ("coils", "espirit"): {"sets": 1, "pixels": None},
+    ("task", "learn"): {"assume_converged": True, "baseline": False},
 }
 
 

@@ -47,7 +47,10 @@ def jacobians(
     ways: dict[str, tuple[Callable[[Tensor], Operator], Apply]] = {
         "jacobian": (
             lambda points: NUFFT(shape, points, fourier.tolerance, fourier.backend),
-            plain.get(operator, lambda A, x: inverse(A, x, weight, max_iter=iterations)),
+            plain.get(
+                operator,
+                lambda A, x: inverse(A, x, weight, max_iter=iterations, assume_converged=True),
+            ),
         ),
         "autograd": (
             lambda points: InterpolatingNUFFT(shape, points, kernel),

@@ -1,5 +1,6 @@
 """Affine constraints on a curve (Chauffert et al. 2014, section II-B)."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Literal
 
@@ -89,6 +90,19 @@ class Affine:
                     "constraints.moments or constraints.zero_initial_speed. A nulled moment of "
                     "order 0 means that the curve ends where it starts."
                 )
+
+    def through(self, basis: np.ndarray) -> "Affine":
+        """Return the coefficients whose curves, in a (readout, kernel) basis, are among these."""
+        pinned, other = self.free.ravel() == 0, copy(self)
+        rows = np.vstack([basis[pinned], self.rows @ basis])
+        values = np.vstack([self.origin[pinned], self.rows @ self.origin])
+        left, sizes, right = np.linalg.svd(rows, full_matrices=False)
+        kept = sizes > 1e-10
+        other.free, other.rows = np.ones((basis.shape[1], 1)), right[kept]
+        other.origin = other.rows.T @ ((left[:, kept] / sizes[kept]).T @ values)
+        if np.abs(rows @ other.origin - values).max(initial=0) > 1e-6:
+            raise InputError("no spline meets all the constraints: raise task.kernels.")
+        return other
 
     def tangent(self, change: np.ndarray) -> np.ndarray:
         """Return the part of a change that the constraints allow."""

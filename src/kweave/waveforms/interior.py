@@ -44,7 +44,7 @@ def _slow_curve(problem: ProjectionProblem) -> np.ndarray:
     affine, index = problem.affine, np.arange(len(problem.curve))
     pinned = np.flatnonzero(affine.free == 0)
     if not pinned.size:
-        return np.tile(problem.curve.mean(0), (len(index), 1))
+        return affine.nearest(np.tile(problem.curve.mean(0), (len(index), 1)))
     lines = [np.interp(index, pinned, values) for values in affine.origin[pinned].T]
     return affine.nearest(np.stack(lines, -1))
 

@@ -55,6 +55,12 @@ class Balls:
         """Return the largest ‖(Gx)ⱼ‖ / radiusⱼ."""
         return float((lengths(self(x)) / self.radius).max())
 
+    def scaled(self, scale: np.ndarray) -> "Balls":
+        """Return the same limits on z, where x = scale·z point by point."""
+        taps = self.taps * np.pad(scale, 1)[self.point[:, None] + [2, 1, 0]]
+        exponentials = (self.weights, self.decays) if self.filtered else None
+        return Balls(self.point, taps, self.axes, self.radius, exponentials)
+
     def less(self, reserve: np.ndarray | float) -> "Balls":
         """Return the limits with the radii of the filtered rows reduced by these shares."""
         other = copy(self)
@@ -102,6 +108,13 @@ class ProjectionProblem:
     curve: np.ndarray
     balls: Balls
     affine: Affine
+
+    def scaled(self, scale: np.ndarray) -> "ProjectionProblem":
+        """Return the problem in z = x / scale, whose cost counts each point 1/scale² times."""
+        curve = self.curve / scale[:, None]
+        return ProjectionProblem(
+            curve, self.balls.scaled(scale), self.affine.through(np.diag(scale))
+        )
 
     def cost(self, x: np.ndarray) -> float:
         return 0.5 * float(np.square(x - self.curve).sum())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import islice
 
@@ -60,7 +61,9 @@ def project(
 class Projector:
     """Projects one (readout, axis) curve at a call, and keeps the most `iterations` any took.
 
-    A `reserve` is the share of the nerve limit, at each point, that other gradients need.
+    A `reserve` is the share of the nerve limit, at each point, that other gradients need. An
+    `affine` set takes the place of the constraints. With `weights`, the distance counts each
+    point that many times.
     """
 
     hardware: Hardware
@@ -70,14 +73,26 @@ class Projector:
     max_iter: int = 200
     iterations: int = 0
 
-    def __call__(self, curve: np.ndarray, reserve: np.ndarray | float = 0.0) -> np.ndarray:
+    def __call__(
+        self,
+        curve: np.ndarray,
+        reserve: np.ndarray | float = 0.0,
+        affine: Affine | None = None,
+        weights: np.ndarray | None = None,
+    ) -> np.ndarray:
+        def solver(problem: ProjectionProblem) -> np.ndarray:
+            if weights is None:
+                return self._interior(problem)
+            scale = np.sqrt(weights.mean() / weights)
+            return scale[:, None] * self._interior(problem.scaled(scale))
+
         edge = self._edge(curve.shape[1])
         # The bound doubles the work, and a curve that starts inside mostly stays there.
         if edge is None or (np.abs(curve) <= edge).all():
-            result = self.solve(curve, self._interior, False, reserve)
+            result = self.solve(curve, solver, False, reserve, affine)
             if edge is None or (np.abs(result) <= edge * (1 + 4 * _EPSILON)).all():
                 return result if edge is None else result.clip(-edge, edge)
-        return self.solve(curve, self._interior, True, reserve).clip(-edge, edge)
+        return self.solve(curve, solver, True, reserve, affine).clip(-edge, edge)
 
     def solve(
         self,
@@ -85,19 +100,23 @@ class Projector:
         solver: Callable[[ProjectionProblem], np.ndarray],
         bounded: bool = True,
         reserve: np.ndarray | float = 0.0,
+        affine: Affine | None = None,
     ) -> np.ndarray:
         """Pose the problem for a solver. Axes that no limit couples are separate problems."""
         count, ndim = curve.shape
         edge = self._edge(ndim) if bounded else None
-        result = np.empty_like(curve)
+        result, affine = (
+            np.empty_like(curve),
+            affine or Affine(curve, self.constraints, self.hardware.dt),
+        )
         whole = self.hardware.norm == "euclidean" or self.hardware.nerves is not None
         for axes in [slice(ndim)] if whole else [slice(i, i + 1) for i in range(ndim)]:
             part = np.ascontiguousarray(curve[:, axes])
             bound = None if edge is None else tuple(edge[axes])
             balls = limits(self.hardware, count, part.shape[1], bound).less(reserve)
-            affine = Affine(curve, self.constraints, self.hardware.dt)
-            affine.origin = affine.origin[:, axes]
-            result[:, axes] = solver(ProjectionProblem(part, balls, affine))
+            own = copy(affine)
+            own.origin = affine.origin[:, axes]
+            result[:, axes] = solver(ProjectionProblem(part, balls, own))
         return result
 
     def _edge(self, ndim: int) -> np.ndarray | None:

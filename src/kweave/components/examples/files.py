@@ -99,13 +99,17 @@ class Reader:
         return self._slices[file]
 
     def sample(self, file: Path | None, index: int, rng: np.random.Generator) -> Sample:
-        """Return an image on the grid. It is padded to its proportions, never stretched."""
+        """Return an image on the simulation's grid, padded to its proportions, never stretched."""
         if self.scans:
             return self._calibrated(file, index)
         image = self._contents(file).read(index)
         if is_labelled(image):
             image = spin_echo(image, self.contrasts[int(rng.integers(len(self.contrasts)))])
-        return resample(resize(image, self._padded(image.shape)), self.shape), None
+        return resample(resize(image, self._padded(image.shape)), self._fine), None
+
+    @property
+    def _fine(self) -> Shape:
+        return tuple(self.job.settings.simulation.refine * n for n in self.shape)
 
     def _open(self, file: Path | None) -> _Contents:
         path = None if file is None else str(file)
@@ -150,12 +154,12 @@ class Reader:
 
     def _calibrate(self, file: Path | None, index: int) -> Sample:
         """Cut a scan's k-space to the grid, and combine its channels with their maps."""
-        images, grid = self._contents(file).read(index), Grid.of(self.shape)
+        images, grid = self._contents(file).read(index), Grid.of(self._fine)
         images = resize(images / images.abs().max(), self._padded(images.shape[1:]))
-        kspace = self.job.tensor(resize(fft(images, self.ndim), self.shape))
+        kspace = self.job.tensor(resize(fft(images, self.ndim), self._fine))
         if len(kspace) == 1:
             return ifft(kspace[0], self.ndim), torch.ones_like(kspace)
-        full = Pattern(self.shape, torch.ones_like(kspace[0], dtype=torch.bool))
+        full = Pattern(self._fine, torch.ones_like(kspace[0], dtype=torch.bool))
         place = SliceIndex(index, count := self._contents(file).count, count > 1)
         scan = calibrated(self.job, Acquisition(kspace, full, grid, place=place), None, Findings())
         if (maps := scan.first_maps) is None:

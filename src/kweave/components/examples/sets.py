@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Annotated
@@ -19,6 +19,7 @@ from kweave.components.scanner import simulator
 from kweave.config.registry import Strict
 from kweave.errors import InputError
 from kweave.io.geometry import Lengths, lengths
+from kweave.learning.augmentation import augmented
 from kweave.operators.grid import Grid
 from kweave.phantoms.brain import brain
 from kweave.phantoms.physics import smooth_phase
@@ -39,6 +40,7 @@ class Sets(Strict):
     subjects: Annotated[int, Field(ge=3)]
     contrasts: Annotated[tuple[Contrast, ...], Field(min_length=1)] | None
     subject_pattern: str | None
+    augment: bool = False
 
 
 @dataclass
@@ -50,6 +52,7 @@ class DataSets:
     fov: Lengths
     sources: Mapping[Split, Mapping[str, Draw]]
     origin: str = ""
+    augment: bool = False
 
     def __post_init__(self) -> None:
         self.names = {split: list(sources) for split, sources in self.sources.items()}
@@ -57,12 +60,17 @@ class DataSets:
         self._maps: Tensor | None = None
 
     def draw(self, split: Split, number: int) -> tuple[Tensor, Tensor]:
-        """Return an image of peak 1 and its maps. Each pass over the sources has its own order."""
-        job, names, shape = self.job, self.names[split], self.grid.shape
+        """Return an image of peak 1 and its maps, on the simulation's grid.
+
+        Each pass over the sources has its own order.
+        """
+        job, names, shape = self.job, self.names[split], simulator(self.job).fine(self.grid.shape)
         epoch, place = divmod(number, len(names))
         name = names[job.rng(f"order {split} {epoch}").permutation(len(names))[place]]
         rng = job.rng(f"example {split} {number}")
         image, maps = self.sources[split][name](rng)
+        if self.augment and split != "test":
+            image = augmented(image, self.grid.shape, rng)
         if not image.is_complex():
             phase = job.settings.simulation
             image = image * smooth_phase(shape, rng, phase.phase, phase.phase_bandwidth)
@@ -76,6 +84,13 @@ class DataSets:
 
 def data_sets(job: Job, sets: Sets) -> DataSets:
     """Split the job's data."""
+    scans = job.components["data"].has("scans")
+    if scans and sets.augment:
+        job.note("task.sets.augment is left out: a scan's image must stay where its maps are.")
+    return replace(_split(job, sets), augment=sets.augment and not scans)
+
+
+def _split(job: Job, sets: Sets) -> DataSets:
     data, coils = job.components["data"], job.build("coils")
     if not (data.has("subjects") or data.has("atlas") or data.has("images") or data.has("scans")):
         raise InputError(
@@ -110,12 +125,13 @@ def _brains(job: Job, sets: Sets) -> DataSets:
     shape, contrasts = settings["shape"], sets.contrasts or (settings["contrast"],)
     check_simulation(job, Grid.of(shape))
     seeds = rng.choice(2**31, sets.subjects, replace=False).tolist()
+    fine = simulator(job).fine(shape)
 
-    @lru_cache(2**27 // int(np.prod(shape)) + 1)
+    @lru_cache(2**27 // int(np.prod(fine)) + 1)
     def draw(seed: int, contrast: int) -> Sample:
         height = settings["height"] + np.random.default_rng(seed).uniform(-_HEIGHTS, _HEIGHTS)
         return brain(
-            shape, seed, contrasts[contrast % len(contrasts)], np.clip(height, -0.6, 0.6)
+            fine, seed, contrasts[contrast % len(contrasts)], np.clip(height, -0.6, 0.6)
         ), None
 
     def source(seed: int, contrast: int, _: np.random.Generator) -> Sample:

@@ -27,16 +27,16 @@ def panels(result: Result) -> Iterator[Panel]:
 
 
 def _comparison(result: Result) -> Panel:
-    truth, start, learned = (
-        planes(result.arrays[name], result.info["axes"])[0]
-        for name in ("reference", "image_start", "image")
-    )
+    names = {"Start": "image_start", "Spiral": "image_spiral", "Learned": "image"}
+    truth, axes = planes(result.arrays["reference"], result.info["axes"])[0], result.info["axes"]
+    found = {k: planes(result.arrays[v], axes)[0] for k, v in names.items() if v in result.arrays}
     peak = white_level([truth])
-    canvas, (row,) = figure(4, size=(2.9, 2.9))
-    for k, (title, plane) in enumerate({"Start": start, "Learned": learned}.items()):
+    canvas, (row,) = figure(2 * len(found), size=(5.8 / len(found), 5.8 / len(found)))
+    for k, (title, plane) in enumerate(found.items()):
         show(row[k], plane, title, peak)
-        error = show(row[2 + k], 100 * np.abs(plane - truth) / peak, f"{title}: error", 30, "magma")
-    canvas.colorbar(error, ax=row[3], shrink=0.8, label="% of white")
+        error = 100 * np.abs(plane - truth) / peak
+        shown = show(row[len(found) + k], error, f"{title}: error", 30, "magma")
+    canvas.colorbar(shown, ax=row[-1], shrink=0.8, label="% of white")
     caption = "The first image of the test set, from each trajectory."
     return Panel("learned_images", "Before and after", canvas, caption, shows_subject=True)
 
@@ -45,13 +45,15 @@ def _trajectories(result: Result) -> Panel:
     start, learned = result.arrays["trajectory_start"], result.arrays["trajectory"]
     reach = 1.03 * max(np.abs(start).max(), np.abs(learned).max())
     views = {"Start": (start, 1), "Learned": (learned, 1), f"Centre, {_ZOOM} x": (learned, _ZOOM)}
-    canvas, (row,) = figure(3, size=(3.8, 3.7))
+    if "trajectory_spiral" in result.arrays:
+        views = {"Tuned spiral": (result.arrays["trajectory_spiral"], 1), **views}
+    canvas, (row,) = figure(len(views), size=(11.4 / len(views), 11.1 / len(views)))
     for ax, (title, (shots, zoom)) in zip(row, views.items(), strict=True):
         shown, limit = shots[:: -(-len(shots) // _MOST_SHOTS)], reach / zoom
         ax.plot(shown[..., -1].T, shown[..., -2].T, linewidth=0.9)
         ax.set(title=title, xlim=(-limit, limit), ylim=(limit, -limit), aspect=1)
         ax.set(xlabel="$k_x$ (1/m)", ylabel="$k_y$ (1/m)")
-    caption = "Both are within the hardware limits." + " Seen along z." * (start.shape[-1] == 3)
+    caption = "All are within the hardware limits." + " Seen along z." * (start.shape[-1] == 3)
     return Panel("learned_trajectory", "Trajectory", canvas, caption)
 
 
@@ -59,7 +61,7 @@ def _curves(result: Result) -> Panel:
     canvas, ((left, right),) = figure(2, size=(5.5, 3.0))
     for ax, name in ((left, "loss"), (left, "penalty"), (right, "validation_psnr")):
         points = np.array([(row["step"], row[name]) for row in result.history if name in row])
-        if len(points) and points[:, 1].max() > 1e-6:
+        if len(points) and np.abs(points[:, 1]).max() > 1e-6:
             ax.plot(*points.T, "o-" if ax is right else "-", linewidth=1, label=name)
     left.set(title="Training batch", xlabel="step")
     left.legend(frameon=False)
@@ -71,16 +73,19 @@ def _curves(result: Result) -> Panel:
 
 
 def _scores(result: Result) -> Panel:
-    names, task = ("psnr", "ssim", "nrmse"), result.config["task"]
-    cases = [("start", "as in training", "_start"), ("learned", "as in training", "")]
+    names, task = ("psnr", "psnr_delayed", "ssim", "nrmse"), result.config["task"]
+    cases = [("start", "as in training", "_start")] * (task.get("start") != "spiral")
+    cases += [("tuned spiral", "as in training", "_spiral"), ("learned", "as in training", "")]
     cases += [("learned", method, f"_{method}") for method in task["compare"]]
     rows = [
         [trajectory, method, *(result.metrics.get(name + suffix, "") for name in names)]
         for trajectory, method, suffix in cases
         if f"psnr{suffix}" in result.metrics
     ]
-    header = ["Trajectory", "Reconstruction", "PSNR (dB)", "SSIM", "NRMSE"]
+    header = ["Trajectory", "Reconstruction", "PSNR (dB)", "With a delay", "SSIM", "NRMSE"]
     caption = f"Means over {task['sets']['test']} images that training and validation never saw."
+    if delay := task.get("test_delay"):
+        caption += f" The delay is ±{1e6 * delay:g} µs on all gradients, and is not corrected."
     return Panel("test", "Test", [header, *rows], caption)
 
 

@@ -24,8 +24,23 @@ from kweave.tasks.learn.settings import LearnSettings
 # Settings that may change between the parts of a run, since the steps do not depend on them.
 _FREE = (
     *("_", "device", "report", "monitor", "logger.", "output.", "sequence."),
-    *("data.path", "data.url", "sampling.path", "task.sets.test"),
-    *("task.steps", "task.compare", "task.checkpoint_every", "task.resume"),
+    *(
+        "data.path",
+        "data.url",
+        "sampling.path",
+        "solver.path",
+        "hardware.asc",
+        "hardware.ramp_slew",
+        "task.sets.test",
+    ),
+    *(
+        "task.steps",
+        "task.compare",
+        "task.baseline",
+        "task.test_delay",
+        "task.checkpoint_every",
+        "task.resume",
+    ),
 )
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kweave.components.solver import chosen_method
+from kweave.components.network import applied
+from kweave.components.reconstruction import configured
+from kweave.components.solver import chosen_method, is_direct
 from kweave.config import registry
 from kweave.errors import InputError
 from kweave.learning.reconstructions import Unrolled
@@ -50,29 +52,28 @@ def chosen_learner(job: Job, settings: LearnSettings, grid: Grid) -> Learner:
         return paper_learner(job, settings, grid, "unrolled")
     if not (solver.automatic or solver.has("differentiable")):
         raise InputError(no_gradient(solver.name))
-    if solver.settings.get("precondition"):
-        raise InputError("a preconditioner gives no gradient: drop solver.precondition.")
-    name = REGULARIZERS[settings.method]
-    if automatic:
+    presets: dict[str, dict[str, Any]] = {}
+    if automatic and not is_direct(solver.name):
+        name = REGULARIZERS[settings.method]
         job.decide(
             "regularizer", [name], **{name: {"weight": getattr(settings.weights, settings.method)}}
         )
+        shared = {"start": stopping.start or "guess", "tol": stopping.tol or 0}
+        presets = {
+            k: {"max_iter": stopping.max_iter or n, **shared} for k, n in _ITERATIONS.items()
+        }
     elif (
-        name not in job.regularizers
+        REGULARIZERS[settings.method] not in job.regularizers
         and settings.method != registry.defaults("task", "learn")["method"]
     ):
-        job.note(f"the regularizer takes the place of task.method={settings.method}.")
-    if stopping.tol:
-        job.note("task=learn runs all of solver.max_iter, whatever solver.tol is.")
-    presets = {
-        name: {"max_iter": stopping.max_iter or count, "start": stopping.start or "guess", "tol": 0}
-        for name, count in _ITERATIONS.items()
-    }
+        job.note(f"the regularizer and the solver take the place of task.method={settings.method}.")
 
     def method(**context: Any) -> tuple[Problem, Iteration]:
         problem, iteration = chosen_method(job, presets, **context)
-        implicit = settings.gradient == "implicit" and job.components["solver"].factory is cg
-        return problem, replace(iteration, tol=0.0, implicit=implicit)
+        implicit = iteration.implicit and settings.gradient == "implicit"
+        return problem, replace(
+            iteration, implicit=implicit, assume_converged=settings.assume_converged
+        )
 
     return Learner(_reconstruction(job, method))
 
@@ -91,18 +92,20 @@ def paper_learner(job: Job, settings: LearnSettings, grid: Grid, method: MethodN
         torch.default_generator.manual_seed(int(job.rng("network").integers(2**63)))
         network = Unrolled(grid.ndim, weight * (_strength(job) or 1), **sizes)
     network.to(job.device, job.dtype.to_real())
+    network.assume_converged = settings.assume_converged
 
     @declares("differentiable")
     def unrolled(problem: Problem, x: Tensor) -> Iterator[Tensor]:
-        yield network(problem.A, problem.y)
+        yield applied(network, problem, job.settings.normalize)
 
     iteration = Iteration("unrolled", unrolled, from_guess=False, direct=True)
     return Learner(_reconstruction(job, fixed_method(iteration)), network)
 
 
 def _reconstruction(job: Job, method: Method) -> Reconstruction:
-    """Examples come with their maps, and with a peak of 1, so nothing is calibrated or scaled."""
-    return Reconstruction(method, strength=_strength(job), normalize=False)
+    """Return that of ``task=reconstruct``, for examples that come with their maps."""
+    unused: dict[str, Any] = {"preparations": (), "race": None, "monitor": False, "check": False}
+    return replace(configured(job), method=method, strength=_strength(job), **unused)
 
 
 def _strength(job: Job) -> float:

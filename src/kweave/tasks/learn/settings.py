@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from kweave.components.examples.sets import Sets
+from kweave.components.network import Network
 from kweave.config.registry import Strict
 
 MethodName = Literal["cg_sense", "qpls", "wavelet", "unrolled"]
@@ -18,12 +19,13 @@ class Weights(Strict):
     unrolled: PositiveFloat
 
 
-class Network(Strict):
-    blocks: PositiveInt
-    iterations: PositiveInt
-    layers: Annotated[int, Field(ge=2)]
-    channels: PositiveInt
-    rate: PositiveFloat
+class Errors(Strict, frozen=True):
+    delay: Annotated[float, Field(ge=0, le=1e-4)] = 0.0
+    off_resonance: Annotated[float, Field(ge=0, le=2000)] = 0.0
+    noise: Annotated[float, Field(ge=0, le=40)] = 0.0
+
+
+_NO_ERRORS = Errors()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,3 +49,10 @@ class LearnSettings:
     checkpoint_every: PositiveInt
     resume: bool
     resume_path: str | None
+    start: Literal["auto", "spiral", "in_out", "sampling"] = "auto"
+    baseline: bool = True
+    loss: Literal["squared", "psnr"] = "squared"
+    averaged: bool | None = None
+    assume_converged: bool = False
+    errors: Errors = _NO_ERRORS
+    test_delay: Annotated[float, Field(gt=0, le=1e-4)] | None = 2e-6

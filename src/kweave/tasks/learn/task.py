@@ -5,31 +5,34 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from kweave.components import network
 from kweave.components.examples.sets import DataSets, data_sets
-from kweave.components.reconstruction import PREPARATIONS, STAGES
-from kweave.components.scanner import choose_pattern, default_sampling
+from kweave.components.reconstruction import PREPARATIONS
 from kweave.components.sequence import Export
 from kweave.errors import InputError, dimensions
-from kweave.io.export.pulseq import check_raster
 from kweave.learning.limits import Limits
 from kweave.learning.parallel import ProcessGroup, process_group
 from kweave.learning.reconstructions import Unrolled
 from kweave.learning.splines import Spline, fitting_spline
-from kweave.learning.training import SplineShots, Trainer
+from kweave.learning.training import SplineShots, Trainer, negative_psnr, squared_error
 from kweave.pipeline import Job
-from kweave.runs.checkpoint import pack
-from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge
-from kweave.tasks.export import export_trajectory
+from kweave.tasks.export import export_trajectory, verdict
 from kweave.tasks.learn.loop import Progress, Training
 from kweave.tasks.learn.methods import Learner, chosen_learner, paper_learner
 from kweave.tasks.learn.scoring import Examples
 from kweave.tasks.learn.settings import LearnSettings
+from kweave.tasks.learn.start import decide_start, playable_sampling, rivals_of
+from kweave.waveforms.constraints import Constraints
+from kweave.waveforms.projection import Projector
 
-# The parts of a reconstruction that training leaves out.
-_ABSENT = (*STAGES, *PREPARATIONS, "lesion", "kinetics", "race")
+# What needs a series or measured spokes, and so has no part in training.
+_ABSENT = (*PREPARATIONS, "gating", "motion", "basis", "lesion", "kinetics", "race")
+_STARTS = {"spiral": "a tuned spiral", "in_out": "a tuned in-out spiral"}
+#: Pairs of a trajectory and a reconstruction, by the suffix of their metrics.
+Tests = dict[str, tuple[Tensor, Learner]]
 
 
 @dataclass(frozen=True)
@@ -45,29 +48,36 @@ class Learn(LearnSettings):
 
 def _learn(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> None:
     _refuse_unused(job)
-    check_raster(job.build("hardware"))
     sets = data_sets(job, settings.sets)
     learner = chosen_learner(job, settings, sets.grid)
-    limits = Limits(job.build("hardware"), edge("per_meter", sets.grid.shape, sets.fov))
-    pattern = _starting_pattern(job, sets, limits)
-    start, examples = pattern.samples, Examples(job, settings, sets, pattern)
+    export = Export(job, sets.fov, sets.grid.shape)
+    export.fix_dwell()
+    constraints = job.build("constraints") if "constraints" in job.components else Constraints()
+    limits = Limits(export.hardware, edge("per_meter", sets.grid.shape, sets.fov), constraints)
+    origin = decide_start(job, settings, limits)
+    pattern = playable_sampling(job, sets, limits, is_start=origin == "sampling")
+    start, examples = pattern.samples, Examples(job, settings, sets, export.hardware, pattern)
     with torch.no_grad():  # the first example decides each auto, before a checkpoint sees it
         examples.through("training", 0, learner, start.detach())
     if ranks.size > settings.batch:
         job.note(f"task.batch={settings.batch} leaves some of the {ranks.size} processes idle.")
+    rivals = rivals_of(examples, learner, limits, start, origin, ranks)
 
     def train(
         method: Learner, start: Tensor, shots: SplineShots | None, side: str = ""
     ) -> Progress:
         rates = settings.rate, settings.network.rate
         trainer = Trainer(start, shots, method.network, rates, settings.half_life, ranks)
+        trainer.loss = negative_psnr if settings.loss == "psnr" else squared_error
         return Training(job, settings, examples, method, trainer, side).run()
 
-    progress = train(learner, start, _shots(job, settings, pattern, limits))
-    learned = progress.best["trajectory"]
-    tests = {"": (learned, learner), "_start": (start, learner)}
-    if isinstance(learner.network, Unrolled):  # the start deserves a network of its own
-        tests["_start"] = start, paper_learner(job, settings, sets.grid, "unrolled")
+    start = rivals["_start"]
+    progress = train(learner, start, _shots(job, settings, start, sets, limits))
+    learned = _in_sequence(export, limits, progress.best["trajectory"])
+    tests, trains = {"": (learned, learner)}, isinstance(learner.network, Unrolled)
+    for suffix, rival in rivals.items():  # each deserves a network of its own
+        method = paper_learner(job, settings, sets.grid, "unrolled") if trains else learner
+        tests[suffix] = _in_sequence(export, limits, rival), method
     for name in settings.compare:
         same = name == settings.method == "unrolled"
         tests[f"_{name}"] = (
@@ -81,12 +91,14 @@ def _learn(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> None:
             if job.interrupted:
                 del tests[suffix]
     if ranks.rank == 0:
-        trajectory = limits.per_meter(learned).cpu().clamp(-limits.edge, limits.edge)
-        export_trajectory(Export(job, sets.fov, sets.grid.shape), trajectory)
-        job.save(trajectory_start=limits.per_meter(start))
-        _save_network(job, settings, learner.network)
-        _test(job, examples, tests)
-        _describe(job, settings, sets, progress)
+        export_trajectory(export, limits.per_meter(learned).cpu().clamp(-limits.edge, limits.edge))
+        for suffix, rival in rivals.items():
+            shots = tests[suffix][0] if suffix in tests else rival
+            job.save(**{f"trajectory{suffix}": limits.per_meter(shots)})
+        if trains:
+            job.result.files[network.FILE] = network.packed(settings.network, learner.network)
+        _test(job, examples, tests, origin == "spiral")
+        _describe(job, settings, sets, progress, origin)
 
 
 def _refuse_unused(job: Job) -> None:
@@ -96,47 +108,25 @@ def _refuse_unused(job: Job) -> None:
                 f"task=learn does not use {group}={component.name}: leave {group} at none."
             )
     if not job.components["field"].settings.get("correct", True):
-        raise InputError("task=learn reconstructs with the field map: drop field.correct=false.")
-    if job.settings.simulation.refine != 1:
-        raise InputError("task=learn simulates on the image's own grid: drop simulation.refine.")
-
-
-def _starting_pattern(job: Job, sets: DataSets, limits: Limits) -> Pattern:
-    """Return the job's sampling as playable shots, in double precision."""
-    default_sampling(job, "radial")
-    pattern = choose_pattern(job, sets.grid, sets.fov)
-    given = pattern.samples.double() if pattern.mask is None else _lines(job, pattern.mask)
-    if given.shape[-2] < 4:
-        raise InputError(f"a shot needs at least 4 samples, but these have {given.shape[-2]}.")
-    if not math.isclose(pattern.dwell or 0, dt := limits.hardware.dt):
-        job.note(f"the samples are hardware.dt={dt:g} s apart, whatever sampling.dwell is.")
-    if (load := limits.hardware.load(limits.per_meter(given))) > 1.01:
-        job.note(
-            f"the sampling needs {load:.3g} times the hardware's limits, so its projection onto "
-            "them is the start."
+        raise InputError(
+            "task=learn reconstructs with the field map: drop field.correct=false. "
+            "task.errors.off_resonance adds a field that is not corrected."
         )
-    start = limits.project(given.reshape(-1, *given.shape[-2:]).clamp(-math.pi, math.pi))
-    return Pattern(pattern.shape, trajectory=start, dwell=dt, echo_time=pattern.echo_time)
 
 
-def _lines(job: Job, mask: Tensor) -> Tensor:
-    """Make a shot of each line of a mask, along the axis in which the lines are longest."""
-    for axis in reversed(range(mask.ndim)):
-        rows = mask.movedim(axis, -1)
-        kept = rows[rows.any(-1)]
-        if bool((kept == kept[0]).all()):
-            cells = torch.cartesian_prod(*(torch.arange(n).double() - n // 2 for n in mask.shape))
-            points = 2 * math.pi * cells / cells.new_tensor(mask.shape)
-            points = points.to(mask.device).reshape(*mask.shape, -1).movedim(axis, -2)
-            return points[rows].reshape(len(kept), -1, mask.ndim)
-    raise InputError(
-        f"the points of sampling={job.components['sampling'].name} lie on no readout lines. "
-        "sampling=tsp joins scattered points into shots."
-    )
+def _in_sequence(export: Export, limits: Limits, trajectory: Tensor) -> Tensor:
+    """Training limits the stimulation by the readout alone. Leave room for the other gradients."""
+    if limits.hardware.nerves is None:
+        return trajectory
+    projector = Projector(limits.hardware, limits.constraints, limits.edge)
+    shots = export.project(limits.per_meter(trajectory).numpy(force=True), projector)
+    return limits.radians(torch.from_numpy(shots).to(trajectory.device))
 
 
-def _shots(job: Job, settings: LearnSettings, pattern: Pattern, limits: Limits) -> SplineShots:
-    start, cell = pattern.samples, 2 * math.pi / max(pattern.shape)
+def _shots(
+    job: Job, settings: LearnSettings, start: Tensor, sets: DataSets, limits: Limits
+) -> SplineShots:
+    cell = 2 * math.pi / max(sets.grid.shape)
     samples, at_rest = start.shape[-2], limits.hardware.ends == "rest"
     if settings.kernels is None:
         spline = fitting_spline(start, cell / 4, at_rest)
@@ -151,31 +141,35 @@ def _shots(job: Job, settings: LearnSettings, pattern: Pattern, limits: Limits) 
             f"{spline.kernels} kernels miss the start by {misfit:.2g} cells: raise task.kernels."
         )
     job.result.metrics["kernels"] = spline.kernels
-    return SplineShots(
-        start, spline, limits, (settings.gradient_penalty, settings.slew_penalty), settings.project
+    penalties = settings.gradient_penalty, settings.slew_penalty
+    averaged = (
+        job.config["task"]["start"] in _STARTS if settings.averaged is None else settings.averaged
     )
+    return SplineShots(start, spline, limits, penalties, settings.project, averaged)
 
 
-def _save_network(job: Job, settings: LearnSettings, method: nn.Module) -> None:
-    if weights := {k: v.numpy(force=True) for k, v in method.state_dict().items()}:
-        job.result.files["network.npz"] = pack({"network": settings.network.model_dump()}, weights)
-
-
-def _test(job: Job, examples: Examples, tests: dict[str, tuple[Tensor, Learner]]) -> None:
-    """Score each pair of trajectory and reconstruction on the same unseen images."""
-    metrics = job.result.metrics
-    for suffix, (trajectory, method) in tests.items():
-        scores, image = examples.score("test", trajectory, method, ProcessGroup())
-        metrics |= {name + suffix: value for name, value in scores.items()}
-        if suffix in ("", "_start") and image is not None:
+def _test(job: Job, examples: Examples, tests: Tests, from_spiral: bool) -> None:
+    """Score each pair on the same unseen images, and the trajectories under a delay as well."""
+    metrics, delay = job.result.metrics, examples.settings.test_delay
+    for suffix, pair in tests.items():
+        scores, image = examples.score("test", *pair, ProcessGroup())
+        if suffix in ("", "_start", "_spiral") and image is not None:
             job.save(**{f"image{suffix}": image})
-    job.save(reference=examples.sets.draw("test", 0)[0])
+            if delay:
+                late = examples.score("test", *pair, ProcessGroup(), delay=delay)[0]
+                scores["psnr_delayed"] = late["psnr"]
+        for ending in (suffix, "_spiral") if from_spiral and suffix == "_start" else (suffix,):
+            metrics |= {name + ending: value for name, value in scores.items()}
+    job.save(reference=examples.truth("test", 0))
     job.keep(examples.findings)
-    if "psnr_start" in metrics:
-        metrics["psnr_gain"] = metrics["psnr"] - metrics["psnr_start"]
+    for name, rival in (("psnr_gain", "psnr_start"), ("psnr_over_spiral", "psnr_spiral")):
+        if rival in metrics:
+            metrics[name] = metrics["psnr"] - metrics[rival]
 
 
-def _describe(job: Job, settings: LearnSettings, sets: DataSets, progress: Progress) -> None:
+def _describe(
+    job: Job, settings: LearnSettings, sets: DataSets, progress: Progress, origin: str
+) -> None:
     result, names = job.result, {group: part.name for group, part in job.components.items()}
     result.history[:] = progress.history
     result.metrics |= {
@@ -189,10 +183,11 @@ def _describe(job: Job, settings: LearnSettings, sets: DataSets, progress: Progr
     )
     title = (
         f"{dimensions(result.arrays['trajectory'].shape[:2])} samples learned from "
-        f"{names['sampling']}, on {names['data']} {dimensions(sets.grid.shape)}, "
-        f"for {method or 'least squares'}"
+        f"{_STARTS.get(origin, names['sampling'])}, on {names['data']} "
+        f"{dimensions(sets.grid.shape)}, for {method or names['solver']}{verdict(job)}"
     )
-    headline = ["psnr", "psnr_start", "psnr_gain", "ssim", "peak_gradient", "peak_slew"]
+    headline = ["psnr", *["psnr_start"] * (origin != "spiral"), "psnr_spiral", "psnr_gain"]
+    headline += ["psnr_delayed", "psnr_delayed_spiral", "ssim", "peak_slew", "peak_stimulation"]
     result.info |= {"title": title, "headline": headline, "axes": sets.grid.axes, "fov": sets.fov}
     if progress.step and not progress.best_step:
         job.note(

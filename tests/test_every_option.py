@@ -99,8 +99,8 @@ OPTIONS = [
     for name in catalog.options(group)
     if group != "experiment" and f"{group}={name}" != "logger=wandb"  # see test_tracking.py
 ]
-# Gradients come from autograd, which the stand-in cannot follow.
-TRAINING = ("task=jacobians", "task=learn")
+# Gradients come from autograd, which the stand-in cannot follow. Nor can it move a module.
+TRAINING = ("task=jacobians", "task=learn", "solver=network")
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,7 @@
 """Hardware limits, constraints and the edge of k-space, for trajectories in radians per pixel."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 import torch
@@ -53,7 +53,7 @@ class ControlLimits:
     def __init__(self, limits: Limits, spline: Spline, start: Tensor) -> None:
         dt, basis = limits.hardware.dt, spline.basis.numpy()
         gradients = {key.name: getattr(limits.hardware, key.name) for key in fields(Hardware)}
-        slow = Hardware(**gradients | {"dt": spline.spacing * dt})
+        slow = replace(Hardware(**gradients), dt=spline.spacing * dt)
         self.limits, self.projector = limits, Projector(slow, Constraints(), limits.edge)
         shots = as_shots(limits.per_meter(start))
         self.affine = [Affine(shot, limits.constraints, dt).through(basis) for shot in shots]

@@ -13,7 +13,7 @@ from torch import Tensor
 from kweave.learning.limits import Limits
 from kweave.sampling.trajectories import radial
 
-_CHOICES = {
+_CHOICES: dict[str, tuple[Any, ...]] = {
     "in_out": (False, True),
     "reach": (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0),
     "power": (1.0, 1.25, 1.5, 2.0, 2.5, 3.0),

@@ -78,8 +78,8 @@ class Training:
         self.learner = learner
         self.name = f"checkpoint_{side}.npz" if side else "checkpoint.npz"
         self.identity = {
-            **{k: str(v) for k, v in flat(job.config) if not k.startswith(_FREE)},
             "regularizer": " + ".join(job.regularizers) or "none",
+            **{k: str(v) for k, v in flat(job.config) if not k.startswith(_FREE)},
             "the fingerprint of the data": examples.sets.fingerprint,
         }
         self.start = trainer.start.numpy(force=True)
@@ -194,7 +194,7 @@ class Training:
             if (old := facts["identity"].get(key, new)) != new
         ]
         if start.shape != self.start.shape or not np.allclose(start, self.start, 0, 1e-5):
-            changes.append("the starting trajectory differs")
+            changes.append("the starting trajectory differs, which task.start and sampling decide")
         if changes and not self.side:
             raise InputError(
                 f"{label} belongs to another run: {changes[0]}.\n"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from kweave.components.examples.sets import Sets
 from kweave.components.network import Network
@@ -19,7 +19,9 @@ class Weights(Strict):
     unrolled: PositiveFloat
 
 
-class Errors(Strict, frozen=True):
+class Errors(Strict):
+    model_config = ConfigDict(frozen=True)
+
     delay: Annotated[float, Field(ge=0, le=1e-4)] = 0.0
     off_resonance: Annotated[float, Field(ge=0, le=2000)] = 0.0
     noise: Annotated[float, Field(ge=0, le=40)] = 0.0

@@ -30,12 +30,15 @@ _published:
   - {label: "unrolled on the trajectory of wavelet, dB", metric: psnr_unrolled, value: 34.5, where: {task.method: wavelet}}
   - {label: "unrolled on the trajectory of unrolled, dB", metric: psnr_unrolled, value: 35.0, where: {task.method: unrolled}}
 
+normalize: false  # the images peak at 1, as the paper's do
 data:
   shape: [64, 64]
 sampling:
   shots: 5
   samples: 256
 task:
+  baseline: false
+  test_delay: null
   steps: 100
   kernels: 16
   rate: 0.15

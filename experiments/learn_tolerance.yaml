@@ -14,12 +14,15 @@ _published:
 
 fourier:
   tolerance: 2.0e-5
+normalize: false  # the images peak at 1, as the paper's do
 data:
   shape: [64, 64]
 sampling:
   shots: 5
   samples: 256
 task:
+  baseline: false
+  test_delay: null
   steps: 100
   kernels: 16
   rate: 0.15

@@ -1,5 +1,5 @@
 # @package _global_
-# Learn 8 shots of 512 samples for CG-SENSE at 128 x 128, from radial spokes, in about a minute.
+# Learn 8 shots of 512 samples for CG-SENSE at 128 x 128, from radial spokes, as Wang and Fessler 2023 do.
 defaults:
   - override /task: learn
   - override /sampling: radial

@@ -1,5 +1,6 @@
 # @package _global_
-# As learn_quick in size and limits, but from a tuned spiral, for a converged CG-SENSE, and under a scanner's errors.
+# As learn_quick in size and limits, but from a tuned spiral, for a converged CG-SENSE, and under a
+# scanner's errors. It takes about three minutes.
 defaults:
   - override /task: learn
   - override /sampling: radial

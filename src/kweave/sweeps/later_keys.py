@@ -55,7 +55,9 @@ def _later(option: str, file: Path) -> dict[str, Any]:
     values = registry.read(catalog.Option(group, name, file))
     if name and "name" not in values:  # the keys of a regularizer or a task lie under its name
         values = values.get(name) or values.get(group) or {}
-    return {k: v for k, v in flat(values) if k not in {"name", *_known(option)}}
+    later = {k: v for k, v in flat(values) if k not in {"name", *_known(option)}}
+    # Format 1 took this gradient always, so a job without it is another job.
+    return later | {"assume_converged": True} if option == "task=learn" else later
 
 
 @cache

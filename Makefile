@@ -17,8 +17,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-BENCH ?= $(filter-out harness,$(basename $(notdir $(wildcard benchmarks/*.py))))
-bench: $(VENV)/.dev
+BENCH ?= $(filter-out harness scans,$(basename $(notdir $(wildcard benchmarks/*.py))))
+bench: $(VENV)/.peers
 	@status=0; for name in $(BENCH); do $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 # The pages that are written from the YAML files.
@@ -32,4 +32,10 @@ $(VENV)/.base: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.base
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+# Optional peers of the benchmarks. Without their dependencies, they cannot change the pinned versions.
+$(VENV)/.peers: $(VENV)/.dev
+	-$(INSTALL) --no-deps bartorch==0.0.17
+	-$(INSTALL) --no-deps mirtorch==0.4.0 'torchkbnufft<1.5.2'
 	touch $@

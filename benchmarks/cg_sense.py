@@ -3,7 +3,7 @@
 Every tool gets the same data, maps and weight, in a process of its own. Python tools are timed
 inside that process, without their imports; BART is timed as a whole, as it starts in milliseconds.
 
-    python benchmarks/cg_sense.py [2d] [3d] [whole]
+    python benchmarks/cg_sense.py [2d] [3d] [fresh]
 """
 
 import sys
@@ -90,9 +90,9 @@ def simulate(shape, shots, samples):
 
 def worker(tool, folder, repeats):
     problem, solver = dict(np.load(Path(folder, "problem.npz"))), globals()[f"with_{tool}"]
-    if tool == "kweave":  # a single solve would otherwise pay for the late imports
-        for module in ("finufft", "kweave.solvers.cg"):
-            import_module(module)
+    own = {"kweave": ["kweave.solvers.cg"], "mirtorch": ["mirtorch.alg", "mirtorch.linear"]}
+    for module in ["finufft", *own.get(tool, [])]:  # a single solve would otherwise pay for them
+        import_module(module)
     seconds, image = best_of(repeats, lambda: solver(**problem))
     np.save(Path(folder, "image.npy"), image)
     print(seconds)
@@ -122,21 +122,24 @@ def race(case):
         sys.exit("The answers differ by more than 3 %.")
 
 
-def whole_process():
-    rows = [["kweave --help", *process([sys.executable, "-m", "kweave", "--help"])[:2], ""]]
-    lean = ["experiment=cg_sense", "report=false", "monitor=false"]
-    for overrides in ([], ["experiment=cg_sense"], lean):
-        seconds, peak, metrics = kweave_process(*overrides)
-        rows.append([" ".join(["kweave", *overrides]), seconds, peak, metrics["solve_seconds"]])
-    rows.append(
-        ["python -c 'import torch'", *process([sys.executable, "-c", "import torch"])[:2], ""]
-    )
-    table("Whole process", ["command", "seconds", "peak GB", "solve_seconds"], rows)
+def fresh(repeats=4):
+    """Time the first solve of a new process, without imports. The tools take turns."""
+    rounds = []
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "problem.npz"), **simulate(*CASES["2d"][:3]))
+        peers = list(filter(find_spec, ["mirtorch"]))
+        for _ in range(repeats):
+            ours = kweave_process("experiment=cg_sense", "report=false")[2]["solve_seconds"]
+            runs = (process([sys.executable, __file__, "--worker", p, folder, 1]) for p in peers)
+            rounds.append([ours, *(float(output.split()[-1]) for *_, output in runs)])
+    seconds = np.median(rounds, 0).tolist()
+    rows = [[*row, row[1] / seconds[0]] for row in zip(["kweave", *peers], seconds, strict=True)]
+    table("CG-SENSE, 320 x 320, in a new process", ["tool", "seconds", "times kweave's"], rows)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         worker(sys.argv[2], sys.argv[3], int(sys.argv[4]))
     else:
-        for part in sys.argv[1:] or [*CASES, "whole"]:
-            whole_process() if part == "whole" else race(part)
+        for part in sys.argv[1:] or [*CASES, "fresh"]:
+            fresh() if part == "fresh" else race(part)

@@ -40,6 +40,7 @@ CASES = {
     "direct kinetics": f"{SERIES} {DIRECT}",
     "measured series": f"{MEASURED} regularizer=[tv,temporal_tv]",
     "measured series, direct kinetics": f"{MEASURED} {DIRECT} kinetics.arrival=30 "
+    "kinetics.aif=population "
     "kinetics.frame_time=5 kinetics.t1=1 kinetics.flip_angle=20 kinetics.repetition_time=0.005",
     "radial series": "experiment=grasp data.shape=[192,192]",
 }

@@ -103,6 +103,8 @@ def race(row, tools, folder):
                 times[name] = [seconds, peak, scan.error(run.image)]
                 spent = {stage: round(value, 1) for stage, value in stages(run.metrics).items()}
                 print(f"{name}: {run.metrics['iterations']} iterations, {spent}")
+        elif (tool, row) == ("bartorch", "series"):
+            print("bartorch refuses a trajectory that changes from frame to frame.")
         else:
             seconds, peak = with_bart(tool, COMMANDS[row], folder, files)
             names = [f"image{k}" for k in range(files)] if files > 1 else ["image"]

@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import ctypes
 import gc
 import io
 import logging
@@ -31,8 +32,7 @@ _logger = logging.getLogger("kweave")
 
 def program() -> NoReturn:
     """Be the whole process: run the command, and leave without taking torch apart."""
-    # Large arrays then cost a fraction of the page faults.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    _tune_allocation()
     codes: list[int] = []
 
     @atexit.register  # the first to register is the last to run
@@ -45,6 +45,14 @@ def program() -> NoReturn:
 
     codes.append(main())
     sys.exit(codes[0])
+
+
+def _tune_allocation() -> None:
+    """Give large arrays huge pages of their own. On the heap, gaps add a fifth to the peak."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(-3, 2**23)  # M_MMAP_THRESHOLD
+        mallopt(-1, 2**26)  # M_TRIM_THRESHOLD
 
 
 def main(argv: Sequence[str] | None = None) -> int:

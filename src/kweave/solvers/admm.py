@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from kweave.operators.differences import Differences
-from kweave.operators.linalg import between, inner
+from kweave.operators.linalg import between, inner, norm
 from kweave.solvers.cg import with_residuals
 from kweave.solvers.majorizers import (
     LinearMap,
@@ -195,7 +195,7 @@ def _term_splits(
     def rebalance(x: Tensor) -> None:
         for split in splits:
             if penalty is None and split.dual is not None:
-                best = balanced_penalty(split.term, x, scale, split.penalty * split.dual)
+                best = balanced_penalty(split.term, x, scale, split.penalty * norm(split.dual))
                 split.set_penalty(min(max(best, split.penalty / 5), 5 * split.penalty))
 
     return splits, rebalance

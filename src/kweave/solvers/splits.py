@@ -46,7 +46,7 @@ class TermSplit:
 
     def set_penalty(self, penalty: float) -> None:
         if self.dual is not None:
-            self.dual = self.dual * (self.penalty / penalty)
+            self.dual *= self.penalty / penalty
         self.penalty = penalty
 
 
@@ -88,16 +88,16 @@ def threshold_penalty(term: Term, peak: float, threshold: float) -> float:
     return term.weight * float(term.potential.slope_ratio(torch.tensor(threshold * peak)))
 
 
-def balanced_penalty(term: Term, x: Tensor, peak: float, dual: Tensor | None = None) -> float:
+def balanced_penalty(term: Term, x: Tensor, peak: float, dual: float | None = None) -> float:
     """Return the penalty at which the coefficients and their dual are of a size.
 
-    Without a `dual`, the potential's slope at x stands in for it.
+    Without the norm of the `dual`, the potential's slope at x stands in for it.
     """
     z = term.transform.forward(x)
     if dual is None:
-        dual = term.weights(z) * term.potential.gradient(z)
+        dual = norm(term.weights(z) * term.potential.gradient(z))
     if term.emphasis is not None:
         z = z * (term.emphasis > 0).to(z.device)
     # A flat image would otherwise be held still by a boundless penalty.
     size = max(norm(z), 0.005 * peak * z.numel() ** 0.5)
-    return 2 * norm(dual) / size or threshold_penalty(term, peak, 0.05)
+    return 2 * dual / size or threshold_penalty(term, peak, 0.05)

@@ -45,7 +45,7 @@ class Unseen:
         extension = cosine_filter(gains, border * points[0]) / (weights + 1e-4 * weights.max())
         for split in splits:
             if isinstance(split.term.transform, Differences) and split.dual is not None:
-                split.dual = self.seen * split.dual
+                split.dual.masked_fill_(~self.seen, 0)
         self.mean, self.count = extension, 1
         return [torch.where(self.seen, point, extension) for point in points]
 

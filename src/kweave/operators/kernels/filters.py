@@ -101,14 +101,15 @@ class BundleFilter:
         spectra = _reversed(spectra.reshape(-1, *self.sizes), self.plans) / math.prod(sizes)
         self.spectra = np.ascontiguousarray(spectra.swapaxes(1, 2))
         self.maps = _aligned(len(self.starts), len(maps), len(self.places), LANES)
-        for packed, starts in zip(self.maps, self.starts, strict=True):
-            maps.reshape(len(maps), -1).take(self.places[:, None] + starts, 1, packed, "clip")
         visible = reduce(np.logical_or, (coil != 0 for coil in maps.reshape(len(maps), -1)))
         used = visible[self.starts[:, None] + self.places[:, None]]
         used = used.reshape(len(used), self.sizes[0], -1).any(2)
         #: The first row that each bundle's maps see, and the one past the last.
         self.seen = np.stack([used.argmax(1), (used * np.arange(1, used.shape[1] + 1)).max(1)], 1)
         self.costs = used.any(1) * (self.sizes[0] + used.sum(1))
+        for k in self.costs.nonzero()[0]:  # the memory of the others is never touched
+            index = self.places[:, None] + self.starts[k]
+            maps.reshape(len(maps), -1).take(index, 1, self.maps[k], "clip")
 
     def scratch(self) -> list[np.ndarray]:
         height, width = self.sizes

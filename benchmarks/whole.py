@@ -46,7 +46,7 @@ COMMANDS = {
     ],
 }
 #: Beside the defaults, kweave is stopped where it reached BART's error on the other seed.
-EARLY = {"stack": 23, "series": 6}
+EARLY = {"volume": 23, "stack": 23, "series": 6}
 # BART 1.0 comes as a Python package. The time that Python takes to load it is not counted.
 IN_PROCESS = """
 import sys, time

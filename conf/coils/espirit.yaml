@@ -6,4 +6,4 @@ calibration: 24  # largest width of the centre that is used, in samples
 kernel: 6        # largest width of the k-space patches, in samples
 threshold: 0.02  # singular values under this share of the largest are noise
 crop: 0.8        # maps are zero where the eigenvalue is under this, and no signal shows; 0 keeps all
-pixels: 65536    # a larger image has its maps found at so many pixels, and interpolated; null never
+pixels: 65536    # a large image has its maps found at so many pixels at most, and interpolated; null never

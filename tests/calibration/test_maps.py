@@ -147,3 +147,13 @@ def test_the_noise_is_found(kind, level):
     kspace = pattern.fourier()(birdcage(SHAPE, 8).to(IMAGE) * IMAGE)
     kspace += noise(kspace, level) * (kspace != 0)
     assert noise_level(1e-15 * kspace, pattern) == pytest.approx(1e-15 * level, rel=0.35, abs=0)
+
+
+def test_two_interpolated_sets_span_what_the_exact_ones_do():
+    kspace, truth = folded()
+    pattern = Pattern(truth.shape, kspace[0] != 0)
+    exact, found = (scan_maps(kspace, pattern, 24, 6, 0.02, 0.8, n, 2)[0] for n in (None, 600))
+    products = torch.einsum("cmyx,cnyx->mnyx", found.conj(), found)
+    assert products[0, 1].abs().max() < 1e-4
+    captured = torch.einsum("cmyx,cnyx->mnyx", found.conj(), exact).abs().square().sum(0)
+    assert captured[exact.any(0) & torch.from_numpy(truth > 0.1)].mean() > 0.98

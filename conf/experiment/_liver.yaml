@@ -1,6 +1,6 @@
 # @package _global_
 # A coronal plane of spokes through a textured, breathing abdomen. Coil maps, breathing and inputs
-# come from the scan; the fit is given the masks of two vessels, and one T1.
+# come from the scan; the fit is given the masks of the liver and two vessels, and one T1.
 defaults:
   - override /data: abdomen
   - override /sampling: stars
@@ -24,5 +24,6 @@ binning:
 kinetics:
   aif: aorta
   portal: portal
+  segmentation: liver
   t1: 0.8
   max_delay: 8.0

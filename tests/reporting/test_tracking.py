@@ -162,3 +162,13 @@ def test_the_arguments_of_a_wandb_agent_run(cli, tmp_path):
     config = kweave.load(tmp_path / "run").config
     assert (list(config["regularizer"]), config["monitor"]) == (["tv", "wavelet"], False)
     assert config["regularizer"]["tv"]["weight"] == 1e-5
+
+
+def test_a_sweep_s_methods_are_compared_there(cli, tmp_path):
+    arguments = ["regularizer=tv,wavelet", "strength=1,2", "report=false", "hydra.sweep.dir=sweep"]
+    assert cli("-m", *SMALL, *arguments)[0] == 0
+    summary, job = logged(tmp_path / "sweep"), logged(tmp_path / "sweep/0")
+    assert summary.header.run_group == job.header.run_group and "figure" in summary.pictures
+    table = json.loads(next(summary.folder.rglob("*.table.json")).read_text())
+    best = min(kweave.load(tmp_path / f"sweep/{n}").metrics["nrmse"] for n in (0, 1))
+    assert table["data"][0][table["columns"].index("nrmse")] == pytest.approx(best)

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import re
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,13 +40,14 @@ def main(argv: list[str], parser: argparse.ArgumentParser) -> int:
     )
     add("--width", choices=["page", "column"], default="page", help="7 or 3.4 inches")
     add("--zoom", type=_pixel, metavar="Y,X", help="the pixel at the centre of the inset")
+    add("--wandb", action="store_true", help="also log the table and the figure there")
     add("-o", "--output", type=Path, metavar="FOLDER", help="by default the first FOLDER")
     arguments = parser.parse_intermixed_args(argv)
 
     from kweave.reporting.comparison.rows import typed_rows
     from kweave.reporting.comparison.selection import select
     from kweave.reporting.dashboard.table import label
-    from kweave.sweeps.compare import write_comparison
+    from kweave.sweeps.compare import publish, write_comparison
 
     metric = arguments.metric or arguments.minimize or arguments.maximize or "nrmse"
     maximize = bool(arguments.maximize) or (not arguments.minimize and higher_is_better(metric))
@@ -55,6 +57,8 @@ def main(argv: list[str], parser: argparse.ArgumentParser) -> int:
     comparison = replace(comparison, names=dict(n.partition("=")[::2] for n in arguments.name))
     target = (arguments.output or folders[0]).expanduser()
     paths = write_comparison(comparison, target, arguments.columns, arguments.width, arguments.zoom)
+    if arguments.wandb:
+        publish(comparison, target, shlex.join(["kweave", "compare", *argv]))
     for entry in comparison.entries:
         spread = "" if entry.spread(metric) is None else f" ± {entry.spread(metric):.2g}"
         setting = label(dict(entry.problem + entry.method + entry.best))

@@ -89,6 +89,26 @@ class WandbLogger:
                 picture = np.round(255 * values / (values.max() or 1)).astype(np.uint8)
             self._run.log({name: wandb.Image(Image.fromarray(picture), caption=f"step {step}")})
 
+    def publish(self, table: list[list[Any]], picture: Path | None) -> None:
+        """Log a comparison's table and figure, and end the run."""
+        if (run := self._run) is None:
+            return
+        with self._guard("log the comparison"):
+            import wandb
+
+            rows = [[None if cell == "" else cell for cell in row] for row in table[1:]]
+            media: dict[str, Any] = {
+                "comparison/table": wandb.Table(columns=table[0], data=rows, allow_mixed_types=True)
+            }
+            if picture is not None and self._images:
+                media["comparison/figure"] = wandb.Image(str(picture))
+            run.log(media)
+        with self._guard("finish"):
+            offline, folder = run.offline and not run.disabled, Path(run.dir).absolute().parent
+            run.finish()
+            if offline:
+                _logger.info(f"the comparison is logged too: wandb sync {shlex.quote(str(folder))}")
+
     def close(self) -> None:
         """Send what the job left, and end the run as the job ended."""
         result, run = self._result, self._run

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
@@ -12,10 +13,12 @@ from kweave.errors import InputError, suggest
 from kweave.io.atomic import write_atomically
 from kweave.io.tables import csv_file
 from kweave.reporting.comparison.figure import WIDTHS, Picture, Scene, figure_files
-from kweave.reporting.comparison.selection import Comparison, Entry, Setting
+from kweave.reporting.comparison.rows import typed_rows
+from kweave.reporting.comparison.selection import Comparison, Entry, Setting, select
 from kweave.reporting.comparison.table import latex, records
 from kweave.reporting.dashboard.table import columns
 from kweave.reporting.figures import planes
+from kweave.reporting.methods import REPEATS, is_problem
 from kweave.reporting.metrics import nrmse
 from kweave.runs.result import Result, read_record
 from kweave.sweeps.rerun import saved_config
@@ -55,6 +58,38 @@ def write_comparison(
     for name, content in files.items():
         write_atomically(folder / name, content)
     return [folder / name for name in files]
+
+
+def publish(comparison: Comparison, folder: Path, command: str) -> None:
+    """Send a written comparison to wandb, as a run in the group of its jobs."""
+    from kweave.reporting.tracking import WandbLogger
+
+    first = Result.load(comparison.entries[0].runs[0].folder)
+    own = first.config["logger"] if first.config["logger"]["name"] == "wandb" else {}
+    settings = registry.defaults("logger", "wandb") | own | {"run_name": "comparison"}
+    del settings["name"]
+    config = {"task": {"name": "compare"}, "metric": comparison.metric}
+    info = {"sweep": first.info.get("sweep", {})}
+    logger = WandbLogger(
+        replace(first, config=config, info=info, folder=folder, command=command), **settings
+    )
+    picture = folder / "comparison.png"
+    logger.publish(
+        [list(row) for row in records(comparison)], picture if picture.exists() else None
+    )
+
+
+def compare_sweep(folder: Path, command: str) -> None:
+    """Write and publish a sweep's methods, each at its best numbers, if it has several."""
+    rows = [row for row in typed_rows([folder]) if row.status == "finished"]
+    varied = [key for key in columns(row.varied for row in rows) if key not in REPEATS]
+    names = {key for row in rows for key, value in row.varied.items() if isinstance(value, str)}
+    numbers = [key for key in varied if key not in names and not is_problem(key)]
+    if names.intersection(varied) and all("nrmse" in row.metrics for row in rows):
+        comparison = select(rows, numbers, "nrmse", False, {})
+        if len(comparison.entries) > 1:
+            write_comparison(comparison, folder)
+            publish(comparison, folder, command)
 
 
 def _scene(entries: Sequence[Entry], comparison: Comparison) -> Scene | None:

@@ -40,6 +40,13 @@ def open_sweep(plan: Plan, drafts: Sequence[Draft], command: str) -> Iterator["S
                 from kweave.reporting.dashboard.page import write_dashboard
 
                 write_dashboard(with_decisions(sweep.rows), folder, study)
+        if plan.base.logger.name == "wandb" and not sweep.interrupted:
+            from kweave.sweeps.compare import compare_sweep
+
+            try:
+                compare_sweep(folder, command)
+            except InputError as error:
+                _logger.info(f"wandb gets no comparison: {error}")
 
 
 class Sweep:

@@ -46,12 +46,21 @@ def test_a_sweep_reports_and_resumes_without_repeating_a_job(stored, cli):
 
 def test_a_checkpoint_goes_on_to_the_result_of_one_run(stored, cli):
     stored("learn")
-    for folder in ("learn", "whole"):
-        as_released = ["task.assume_converged=true", "task.steps=3", f"hydra.run.dir={folder}"]
-        code, _, err = cli(*STORED["learn"].split(), *as_released)
+    for folder, keys in (("learn", []), ("whole", ["task.assume_converged=true"])):
+        keys += ["task.steps=3", f"hydra.run.dir={folder}"]
+        code, _, err = cli(*STORED["learn"].split(), *keys)
         assert code == 0 and ("resuming from step 2" in err or folder == "whole")
     resumed, whole = (kweave.load(name).history[-1] for name in ("learn", "whole"))
     assert resumed["loss"] == pytest.approx(whole["loss"], 1e-4)
+
+
+def test_a_checkpoint_keeps_the_solver_that_the_release_chose(stored, cli):
+    stored("learn")
+    command = [*STORED["learn"].split(), "regularizer=tikhonov"]
+    for steps in (3, 4):
+        keys = ["regularizer.tikhonov.weight=1e-3", f"task.steps={steps}", "hydra.run.dir=learn"]
+        code, _, err = cli(*command, *keys)
+        assert code == 0 and f"resuming from step {steps - 1}" in err, err
 
 
 def test_a_sweep_resumes_after_kweave_has_gained_keys(stored, cli, tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 """The training loop: validation, logging, checkpoints and resuming."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
+import yaml
 from torch import Tensor
 
 from kweave.config.overrides import flat
 from kweave.errors import InputError
 from kweave.io.atomic import write_atomically
+from kweave.learning.parallel import ProcessGroup
 from kweave.learning.training import Trainer, within
 from kweave.pipeline import Job
 from kweave.runs.checkpoint import pack, unpack
@@ -21,6 +23,7 @@ from kweave.tasks.learn.methods import Learner
 from kweave.tasks.learn.scoring import Examples, show_progress
 from kweave.tasks.learn.settings import LearnSettings
 
+_MAIN, _RELEASED = "checkpoint.npz", "begun_by_release_0.1"
 # Settings that may change between the parts of a run, since the steps do not depend on them.
 _FREE = (
     *("_", "device", "report", "monitor", "logger.", "output.", "sequence."),
@@ -76,11 +79,12 @@ class Training:
             side,
         )
         self.learner = learner
-        self.name = f"checkpoint_{side}.npz" if side else "checkpoint.npz"
+        self.name = f"checkpoint_{side}.npz" if side else _MAIN
         self.identity = {
             "regularizer": " + ".join(job.regularizers) or "none",
             **{k: str(v) for k, v in flat(job.config) if not k.startswith(_FREE)},
             "the fingerprint of the data": examples.sets.fingerprint,
+            **({_RELEASED: "True"} if job.result.info.get(_RELEASED) else {}),
         }
         self.start = trainer.start.numpy(force=True)
 
@@ -159,7 +163,8 @@ class Training:
         write_atomically(folder / self.name, content)
 
     def _resume(self) -> Progress | None:
-        path = self._checkpoint() if self.trainer.group.rank == 0 else None
+        leads = self.trainer.group.rank == 0
+        path = _checkpoint(self.job, self.settings, self.name, bool(self.side)) if leads else None
         content = self.trainer.group.broadcast(path.read_bytes() if path else b"")
         if not (content or path):
             return None
@@ -202,15 +207,36 @@ class Training:
             )
         return not changes
 
-    def _checkpoint(self) -> Path | None:
-        """Prefer the run's own checkpoint, which is further on than the one that it began from."""
-        folder, earlier = self.job.result.folder, self.settings.resume_path
-        if self.settings.resume and folder is not None and (folder / self.name).is_file():
-            return folder / self.name
-        if earlier is None:
-            return None
-        path = Path(earlier).expanduser()
-        if self.side:
-            path = (path if path.is_dir() else path.parent) / self.name
-            return path if path.is_file() else None
-        return self.job.input(path / self.name if path.is_dir() else path, "task.resume_path")
+
+def _checkpoint(job: Job, settings: LearnSettings, name: str, side: bool = False) -> Path | None:
+    """Prefer the run's own checkpoint, which is further on than the one that it began from."""
+    folder, earlier = job.result.folder, settings.resume_path
+    if settings.resume and folder is not None and (folder / name).is_file():
+        return folder / name
+    if earlier is None:
+        return None
+    path = Path(earlier).expanduser()
+    if side:
+        path = (path if path.is_dir() else path.parent) / name
+        return path if path.is_file() else None
+    return job.input(path / name if path.is_dir() else path, "task.resume_path")
+
+
+def as_released(job: Job, settings: LearnSettings, group: ProcessGroup) -> LearnSettings:
+    """Let a training of release 0.1 go on with that release's start, solver and gradient."""
+    path = _checkpoint(job, settings, _MAIN) if group.rank == 0 else None
+    if not (content := group.broadcast(path.read_bytes() if path else b"")):
+        return settings
+    saved = unpack(content, str(path or _MAIN))[0].get("identity", {})
+    if "solver.name" not in saved or ("task.start" in saved and _RELEASED not in saved):
+        return settings
+    job.result.info[_RELEASED] = True
+    start = "sampling" if settings.start == "auto" else settings.start
+    job.decide("task", start=start, assume_converged=True)
+    if job.components["solver"].automatic and saved["solver.name"] != "auto":
+        keys = ("max_iter", "tol", "start")
+        left = (key for key in keys if job.config["solver"][key] is None)
+        stopping = {key: yaml.safe_load(saved[f"solver.{key}"]) for key in left}
+        job.decide("solver", saved["solver.name"], **stopping)
+    own = {key.name: getattr(settings, key.name) for key in fields(LearnSettings)}
+    return replace(LearnSettings(**own), start=start, assume_converged=True)

@@ -20,7 +20,7 @@ from kweave.learning.training import SplineShots, Trainer, negative_psnr, square
 from kweave.pipeline import Job
 from kweave.sampling.units import edge
 from kweave.tasks.export import export_trajectory, verdict
-from kweave.tasks.learn.loop import Progress, Training
+from kweave.tasks.learn.loop import Progress, Training, as_released
 from kweave.tasks.learn.methods import Learner, chosen_learner, paper_learner
 from kweave.tasks.learn.scoring import Examples
 from kweave.tasks.learn.settings import LearnSettings
@@ -48,6 +48,7 @@ class Learn(LearnSettings):
 
 def _learn(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> None:
     _refuse_unused(job)
+    settings = as_released(job, settings, ranks)
     sets = data_sets(job, settings.sets)
     learner = chosen_learner(job, settings, sets.grid)
     export = Export(job, sets.fov, sets.grid.shape)

@@ -12,7 +12,12 @@ from kweave.kinetics.maps import agreement
 
 KEYS = "times=t aif=Cp t1=T1data t1_angles=T1flip repetition_time=TR flip_angle=DCEflip"
 SCAN = "sampling=subframes sampling.acceleration=12 coils=birdcage coils.count=4 noise.snr_db=null"
-METHODS = ["strength=0.4", "strength=1", "strength=2.5", "kinetics.method=direct"]
+METHODS = [
+    "strength=1",
+    "strength=2.5",
+    "kinetics.method=direct",
+    "kinetics.method=direct strength=0.1",
+]
 
 
 def run(overrides: str) -> kweave.Result:

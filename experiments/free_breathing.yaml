@@ -5,7 +5,10 @@ defaults:
   - _self_
 
 _takes: about 3 min
-_small: ["data.shape=[8,12,16]", sampling.shots=100, data.duration=20, data.arrival=5, data.amplitude=0.03, binning.frames=2, coils.count=2, coils.calibration=12, solver.max_iter=2, seed=0]
+_small: [simulation.refine=1, "data.shape=[8,12,16]", sampling.shots=100, data.duration=20, data.arrival=5, data.amplitude=0.03, binning.frames=2, coils.count=2, coils.calibration=12, solver.max_iter=2, seed=0]
+
+simulation:
+  refine: 2
 
 hydra:
   mode: MULTIRUN

@@ -7,11 +7,14 @@ defaults:
   - _self_
 
 _takes: about 30 s
-_small: ["data.shape=[32,32]", solver.max_iter=3, seed=0]
+_small: [simulation.refine=1, "data.shape=[32,32]", solver.max_iter=3, seed=0]
 
 monitor: false
 data:
   shape: [128, 128]
+
+simulation:
+  refine: 2
 
 hydra:
   mode: MULTIRUN

@@ -7,7 +7,7 @@ defaults:
   - _self_
 
 _takes: about 1 min
-_small: ["data.shape=[32,32]", solver.max_iter=3, sampling=lines, seed=0]
+_small: [simulation.refine=1, "data.shape=[32,32]", solver.max_iter=3, sampling=lines, seed=0]
 
 monitor: false
 data:
@@ -16,6 +16,9 @@ sampling:
   acceleration: 1.6
   calibration: 1
   decay: 0
+
+simulation:
+  refine: 2
 
 hydra:
   mode: MULTIRUN

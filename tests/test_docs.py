@@ -31,7 +31,7 @@ def test_links_lead_somewhere_and_commands_compose(page, cli):
     blocks = "".join(re.findall(r"```(?:sh|bash)\n(.*?)```", text, re.S)).replace("\\\n", " ")
     for line in re.findall(r"^kweave .*", blocks, re.MULTILINE):
         arguments = shlex.split(line, comments=True)[1:]
-        if not {"report", "rerun", "inspect", "-cd"} & set(arguments):
+        if not {"report", "rerun", "inspect", "compare", "-cd"} & set(arguments):
             code, _, error = cli(*arguments, "--cfg", "job")
             assert code == 0, f"{line}\n{error}"
 

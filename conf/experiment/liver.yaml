@@ -5,6 +5,7 @@ defaults:
   - override /regularizer: [temporal_tv, motion_informed]
   - override /solver: streamed_cg
 
+strength: 0.05  # the best for the kinetics; the image is best near 1
 regularizer:
   temporal_tv: {weight: 1.0e-2, potential: huber, delta: 0.02}
   motion_informed: {weight: 1.0e-2, potential: huber, delta: 0.02}

@@ -5,6 +5,7 @@ defaults:
   - override /regularizer: [temporal_tv, respiratory_tv]
   - override /solver: streamed_cg
 
+strength: 0.05  # the best for the kinetics; the image is best near 1
 regularizer:
   temporal_tv: {weight: 1.0e-2, potential: huber, delta: 0.02}
   respiratory_tv: {weight: 3.0e-3, potential: huber, delta: 0.02}

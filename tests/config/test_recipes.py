@@ -1,6 +1,7 @@
 """A choice replaces a recipe's choice: for every recipe, in every group."""
 
 import os
+from collections import defaultdict
 
 import pytest
 from release.make import RECIPES
@@ -22,12 +23,12 @@ OTHERS = {
     "sampling": "radial spiral",
     "basis": "rect spline",
     "binning": "time none",
-    "coils": "birdcage",
+    "coils": "birdcage espirit",
     "delays": "estimate none",
     "density": "wavelet",
     "field": "simulated none",
     "gating": "soft",
-    "kinetics": "extended_tofts",
+    "kinetics": "extended_tofts tofts",
     "lesion": "moderate none",
     "motion": "translation",
     "navigator": "recorded",
@@ -37,6 +38,14 @@ OTHERS = {
     "support": "ellipse",
     "task": "fit",
 }
+TUMOUR = "data.shape=[16,18] data.frames=10 simulation.refine=1 sampling.acceleration=3 "
+TUMOUR += "coils.count=2 kinetics.max_delay=0"
+LIVER = "data.shape=[16,24] data.amplitude=0.002 simulation.refine=1 sampling.shots=48 "
+LIVER += "navigator=recorded binning.states=2 binning.frames=8 coils.compress=2 "
+LIVER += "kinetics.aif=null kinetics.portal=null kinetics.max_delay=1"
+SIZES = defaultdict(str, RECIPES, dce_tumour=TUMOUR, dce_direct=TUMOUR)
+SIZES |= dict.fromkeys(["liver", "liver_direct", "liver_xd_grasp"], LIVER)
+SIZES["learn_robust"] = RECIPES["learn_quick"]
 NAMES = list(catalog.options("experiment"))
 # Each crossing is composed and checked. Solving them all takes minutes, so it must be asked for.
 EVERY = int(os.environ.get("KWEAVE_TEST_SOLVE_EVERY", 19))
@@ -51,7 +60,7 @@ def crossings(name):
 
 def small(name, typed):
     """Return those of the keys that shrink a recipe which the typed options still have."""
-    sizes = RECIPES.get(name, "").split()
+    sizes = SIZES[name].split()
     if "data=shepp_logan" in typed:
         sizes = [*(s for s in sizes if not s.startswith("data.")), "data.shape=[16,18]"]
     sizes += ["solver.max_iter=2", "race.iterations=2", "lesion.frames=6", "report=false"]
@@ -85,7 +94,7 @@ def test_a_recipe_crossed_with_another_option_of_each_group(name):
         except InputError as error:
             message = str(error)
             assert "is not a setting" not in message and "is not allowed" not in message, typed
-            assert group != "regularizer", message
+            assert group != "regularizer" or "penalizes the maps" in message, message
             print(*typed, "REFUSED:", message)
         else:
             assert chosen(result.config, group) == [option], typed

@@ -122,7 +122,7 @@ def _count(settings: Mapping[str, Any], key: str) -> int:
 
 def _solver(config: Mapping[str, Any], ndim: int, series: bool, on_grid: bool) -> tuple[str, float]:
     """Foresee the solver, as far as it matters here, and how many unknowns' worth it holds."""
-    solver, terms = config["solver"]["name"], set(config.get("regularizer") or ())
+    solver, terms = config["solver"].get("name"), set(config.get("regularizer") or ())
     automatic = solver == "auto"
     low_rank = any("low_rank" in name for name in terms) or (
         series and automatic and "auto" in terms

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,8 @@ def publish(comparison: Comparison, folder: Path, command: str) -> None:
 
     first = Result.load(comparison.entries[0].runs[0].folder)
     own = first.config["logger"] if first.config["logger"]["name"] == "wandb" else {}
-    settings = registry.defaults("logger", "wandb") | own | {"run_name": "comparison"}
+    settings: dict[str, Any] = registry.defaults("logger", "wandb") | own
+    settings["run_name"] = "comparison"
     del settings["name"]
     config = {"task": {"name": "compare"}, "metric": comparison.metric}
     info = {"sweep": first.info.get("sweep", {})}

@@ -40,7 +40,12 @@ def open_sweep(plan: Plan, drafts: Sequence[Draft], command: str) -> Iterator["S
                 from kweave.reporting.dashboard.page import write_dashboard
 
                 write_dashboard(with_decisions(sweep.rows), folder, study)
-        if plan.base.logger.name == "wandb" and not sweep.interrupted:
+        config = sound[0].config
+        if (
+            isinstance(config, dict)
+            and config["logger"]["name"] == "wandb"
+            and not sweep.interrupted
+        ):
             from kweave.sweeps.compare import compare_sweep
 
             try:

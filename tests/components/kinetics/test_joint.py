@@ -157,6 +157,7 @@ def test_bounds_hold_and_are_flagged(run, scan):
     ("overrides", "message"),
     [
         (IMAGES + "data.key=series kinetics.method=direct", "needs k-space"),
+        (CARTESIAN + "regularizer=tv", "takes no regularizer"),
         (CARTESIAN + "solver=admm", "gauss_newton"),
         (CARTESIAN + "solver=adjoint", "fits no maps"),
         (CARTESIAN + "kinetics.bounds={kep:[0,1]}", "any of ktrans, ve"),
@@ -195,7 +196,7 @@ def test_maps_are_cropped_as_images_are(early):
     [
         "",
         "sampling=stars sampling.shots=48 support=ellipse support.size=1.2",
-        "basis=spline basis.spacing=1.5 regularizer=tv output=nifti",
+        "basis=spline basis.spacing=1.5 output=nifti",
         "coils=espirit coils.sets=2 sampling.acceleration=2",
         "field=simulated field.peak=20 precision=double",
         "data.shape=[4,14,12] kinetics.max_delay=5",

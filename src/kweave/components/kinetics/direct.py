@@ -120,10 +120,11 @@ def _replace_the_method(joint: Joint, exam: Exam, model: Model) -> None:
     if is_direct(solver) and not job.give_way("solver", "fits no maps"):
         raise InputError(f"solver={solver} fits no maps, as {joint.name} asks: use solver=auto.")
     if idle := [name for name in job.regularizers if name != "auto"]:
-        job.note(
-            f"regularizer=[{','.join(idle)}] plays no part: {joint.name} penalizes the maps, by "
-            "kinetics.weight and kinetics.motion_weight."
-        )
+        choice = f"regularizer=[{','.join(idle)}]"
+        reason = f"{joint.name} penalizes the maps, by kinetics.weight and kinetics.motion_weight"
+        if job.typed("regularizer"):
+            raise InputError(f"{reason}, and takes no {choice}. Leave it out.")
+        job.note(f"{choice} plays no part: {reason}.")
     job.decide("regularizer", [])
 
 

@@ -19,7 +19,7 @@ from kweave.solvers.driver import solve
 from kweave.solvers.gauss_newton import gauss_newton
 from kweave.solvers.problem import Problem
 
-_MAX_ITER, _TOL = 30, 2e-4
+_MAX_ITER, _TOL = 20, 1e-3
 
 
 def regularized(joint: Joint, exam: Exam, estimate: Estimate, body: Tensor) -> Findings:

@@ -37,8 +37,10 @@ class Row:
     def take(self, result: Result) -> "Row":
         """Copy how a run ended."""
         self.status, self.error = result.status, result.error
-        self.metrics = {k: v for k, v in result.metrics.items() if math.isfinite(v)}
-        self.headline = list(result.info.get("headline", []))
+        # The seconds of the stages come last, so that a table starts with the results.
+        metrics = sorted(result.metrics.items(), key=lambda item: item[0].endswith("_seconds"))
+        self.metrics = {k: v for k, v in metrics if math.isfinite(v)}
+        self.headline = list(result.info.get("headline", ["nrmse"]))
         self.notes = list(result.notes)
         chosen = {k: statistics.median(v) for k, v in result.info.get("chosen", {}).items()}
         self.solved = {k: v for k, v in _leaves(result.config) if v != "auto"} | chosen

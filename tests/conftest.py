@@ -12,11 +12,13 @@ import torch
 from hypothesis import settings
 
 import kweave
+from kweave import compiled
 from kweave.config import catalog
 from kweave.phantoms import abdomen
 
 settings.register_profile("kweave", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("kweave")
+compiled._announced.set()  # or its note would reach whichever test happens to compile first
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"

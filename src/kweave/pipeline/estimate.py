@@ -106,9 +106,9 @@ class Estimate(Findings):
         geometry = self.geometry.cropped(crop.kept, self.grid.spatial) if crop else self.geometry
         grid = Grid(tuple(image.shape), self.grid.axes)
         arrays = dict(self.arrays)
-        for name in self.info.get("maps", ()):
-            values = torch.from_numpy(arrays[name])
-            arrays[name] = Window(crop, self.grid.spatial).to_image(values).numpy()
+        if names := self.info.get("maps"):
+            window = Window(crop, self.grid.spatial)
+            arrays |= {k: window.to_image(torch.from_numpy(arrays[k])).numpy() for k in names}
         changed: dict[str, Any] = {"grid": grid, "geometry": geometry, "arrays": arrays}
         return replace(self, image=image, reference=reference, unknown=None, **changed)
 
@@ -230,8 +230,7 @@ def _cropped(image: Tensor, crop: Crop | None) -> Tensor:
     if crop.kept == crop.shape == solved:
         return image
     if crop.early:
-        late = [n // 2 - m // 2 - (n - m) // 2 for n, m in zip(solved, crop.kept, strict=True)]
-        image = image.roll(late, tuple(range(-len(late), 0)))
+        image = image.roll(crop.lead(solved), tuple(range(-len(solved), 0)))
     fine = [round(n * m / k) for n, m, k in zip(solved, crop.shape, crop.kept, strict=True)]
     if (gain := math.prod(fine) / math.prod(solved)) > 1:
         image = math.sqrt(gain) * ifft(resize(fft(image, len(fine)), fine), len(fine))

@@ -17,8 +17,7 @@ class Window:
     def __init__(self, crop: Crop | None, solved: Shape) -> None:
         self.solved, index = solved, torch.arange(math.prod(solved)).reshape(solved)
         if crop is not None and crop.early:
-            late = [n // 2 - m // 2 - (n - m) // 2 for n, m in zip(solved, crop.kept, strict=True)]
-            index = index.roll(late, tuple(range(len(late))))
+            index = index.roll(crop.lead(solved), tuple(range(len(solved))))
         self._index = index if crop is None else nearest(resize(index, crop.kept), crop.shape)
         self.shape = tuple(self._index.shape)
 

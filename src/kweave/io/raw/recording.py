@@ -49,6 +49,11 @@ class Crop:
     #: Whether the kept pixels start at (n − m)//2, as fastMRI's do, and not at n//2 − m//2.
     early: bool = False
 
+    def lead(self, solved: Sizes) -> list[int]:
+        """Return by how many pixels the kept ones start before the centred ones, on each axis."""
+        sizes = zip(solved, self.kept, strict=True)
+        return [self.early * (n // 2 - m // 2 - (n - m) // 2) for n, m in sizes]
+
 
 @dataclass(frozen=True)
 class Recording:

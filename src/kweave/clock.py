@@ -14,22 +14,27 @@ STAGES = (
 )
 
 _lock = threading.RLock()
-_importing = 0.0
+# The seconds that the clock has stood, and the time that it shows while it stands.
+_state: tuple[float, float | None] = (0.0, None)
 
 
 def clock() -> float:
     """Return seconds, like ``perf_counter``, without the time spent `loading`."""
-    return perf_counter() - _importing
+    stood, shown = _state
+    return perf_counter() - stood if shown is None else shown
 
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """Stop the clock while code is imported or compiled."""
-    global _importing
+    """Stop the clock, for all threads, while code is imported or compiled."""
+    global _state
     with _lock:
-        started = clock()
-        yield
-        _importing += clock() - started  # what was loaded within has stopped the clock already
+        (stood, outer), shown = _state, clock()
+        _state = stood, shown
+        try:
+            yield
+        finally:
+            _state = perf_counter() - shown, outer
 
 
 def late_import(name: str) -> Any:
@@ -46,6 +51,19 @@ def timed(metrics: dict[str, float], stage: str) -> Iterator[None]:
         yield
     finally:
         metrics[name] = metrics.get(name, 0.0) + clock() - started
+
+
+@contextmanager
+def overlapping(metrics: dict[str, float]) -> Iterator[None]:
+    """Share the block's time among the stages that its threads add to, by how much they add."""
+    started, before = clock(), stages(metrics)
+    try:
+        yield
+    finally:
+        added = {stage: now - before.get(stage, 0.0) for stage, now in stages(metrics).items()}
+        excess = 1 - min((clock() - started) / (sum(added.values()) or 1.0), 1)
+        for stage, seconds in added.items():
+            metrics[f"{stage}_seconds"] -= excess * seconds
 
 
 def stages(metrics: dict[str, float]) -> dict[str, float]:

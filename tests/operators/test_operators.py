@@ -150,18 +150,17 @@ def test_the_fast_gram_survives_composition():
 
 @given(shape=shapes, data=st.data())
 def test_both_cpu_filters_equal_a_plain_fft(shape, data):
-    lengths = st.sampled_from([9, 10, 12, 15, 16, 18, 25, 27, 28, 32, 46, 49, 60, 61])
+    lengths = st.sampled_from([9, 10, 12, 15, 24, 40, 16, 18, 25, 27, 28, 32, 46, 49, 60, 61])
     padded = [data.draw(lengths) for _ in shape]
     x, spectrum = randn(*shape).numpy(), torch.rand(padded).numpy()
     axes = range(len(shape))
     expected = np.fft.ifftn(spectrum * np.fft.fftn(x, padded, axes))
     for kind in (NumpyFilter, CompiledFilter):
         apply = kind(shape, spectrum[None])
-        scratch = apply.scratch()
-        for _ in range(2):  # the second pass starts from used work arrays
-            scratch[0][...] = x
-            apply(0, *scratch)
-            assert relative_error(scratch[0].copy(), expected[tuple(map(slice, shape))]) < 2e-6
+        scratch, total = apply.scratch(), np.zeros_like(x)
+        for passes in (1, 2):  # the second pass starts from used work arrays
+            apply(0, (x, None, total), *scratch)
+            assert relative_error(total / passes, expected[tuple(map(slice, shape))]) < 2e-6
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -26,7 +26,7 @@ from kweave.operators.masks import neighbourhoods
 from kweave.sampling.pattern import Pattern
 
 # Entries of the per-pixel coil matrices that are held at once.
-_BLOCK = 2**21
+_BLOCK = 2**18
 # A volume's patches cost the ninth power of their width.
 _VOLUME_KERNEL = 4
 # Maps are made of a few harmonics, and so many pixels along an axis resolve them.
@@ -150,13 +150,15 @@ class _Calibration:
         self.edge = 1.2 * noise * sum(math.sqrt(n) for n in patches.shape)
         # The strongest virtual coil has no phase singularities to pass on to the image.
         self.anchors = principal_coils(region, len(region)).conj()
+        # The first set of a survey, by its threshold and its grid, which the maps may share.
+        self._first: dict[tuple[float, Shape], tuple[Tensor, Tensor]] = {}
 
     def maps(self, threshold: float, crop: float, sets: int) -> Tensor:
         shape = self.shape
         if sets > len(self.region):
             raise InputError(f"coils.sets={sets} exceeds the {len(self.region)} channels.")
         grid = self.coarse
-        maps, values = _eigenvectors(self._correlation(threshold), grid, self.anchors[:sets])
+        maps, values = self._eigenvectors(threshold, grid, sets)
         signal = self._cropped_signal(values[0] > crop)
         if grid != shape:
             maps, values = interpolated(maps, shape), interpolated(values, shape)
@@ -180,12 +182,20 @@ class _Calibration:
         """Tell whether a second set of maps would hold signal that the first cannot."""
         if len(self.region) == 1:
             return False
-        survey = list(map(max, coarser(self.shape, _SURVEY), self.region.shape[1:]))
-        maps, values = _eigenvectors(self._correlation(threshold), survey, self.anchors[:2])
+        survey = tuple(map(max, coarser(self.shape, _SURVEY), self.region.shape[1:]))
+        maps, values = _eigenvectors(
+            self._correlation(threshold), survey, self.anchors[:2], _NEAR_ONE
+        )
+        self._first[threshold, survey] = maps[:, :1].contiguous(), values[:1]
         images, gain = blurred_images(self.region, survey)
         second = squared_magnitude((maps[:, 1].conj() * images).sum(0))
         excess = (second - 4 * (gain * self.noise) ** 2)[values[1] > _NEAR_ONE].sum()
         return bool(excess > _FOLDED_SHARE * squared_magnitude(images).sum())
+
+    def _eigenvectors(self, threshold: float, grid: Shape, sets: int) -> tuple[Tensor, Tensor]:
+        if sets == 1 and (threshold, grid) in self._first:
+            return self._first.pop((threshold, grid))
+        return _eigenvectors(self._correlation(threshold), grid, self.anchors[:sets])
 
     def _correlation(self, threshold: float) -> Tensor:
         """Project onto the span of the patches, and average over their positions.
@@ -249,9 +259,12 @@ def _orthonormalize(maps: Tensor, kept: Tensor) -> None:
 
 
 def _eigenvectors(
-    correlation: Tensor, shape: Sequence[int], anchors: Tensor
+    correlation: Tensor, shape: Sequence[int], anchors: Tensor, least: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Return the (coil, set, *shape) top eigenvectors, a set for each anchor, and their values."""
+    """Return the (coil, set, *shape) top eigenvectors, a set for each anchor, and their values.
+
+    Where the values of later sets are sure to be under `least`, they and their vectors are zero.
+    """
     coils, widths = len(correlation), [(lags + 1) // 2 for lags in correlation.shape[2:]]
     first, *others = (_phases(n, w, correlation) for n, w in zip(shape, widths, strict=True))
     maps, values = [], []
@@ -259,13 +272,20 @@ def _eigenvectors(
         matrices = correlation
         for phases in (rows, *others):
             matrices = torch.tensordot(matrices, phases, dims=([2], [1]))
-        matrices = matrices.flatten(2).permute(2, 0, 1)
+        matrices = matrices.flatten(2).permute(2, 0, 1).contiguous()
         found = [_top_eigenvectors(matrices, anchors[0])]
+        pixels = torch.arange(len(matrices), device=matrices.device)
+        if least:  # the squares of all entries add up to those of all eigenvalues
+            total = torch.view_as_real(matrices).flatten(1).square().sum(1)
+            pixels = pixels[total - found[0][1] ** 2 > least**2]
+            matrices = matrices[pixels]
         for anchor in anchors[1:]:
-            last = found[-1][0][:, :, None]
+            last = found[-1][0][pixels, :, None]
             matrices = matrices - (matrices @ last) * last.mH
             matrices = matrices - last * (last.mH @ matrices)
-            found.append(_top_eigenvectors(matrices, anchor))
+            vectors, value = map(torch.zeros_like, found[0])
+            vectors[pixels], value[pixels] = _top_eigenvectors(matrices, anchor)
+            found.append((vectors, value))
         maps.append(torch.stack([vectors.T for vectors, _ in found], 1))
         values.append(torch.stack([value for _, value in found]))
     return torch.cat(maps, -1).unflatten(-1, shape), torch.cat(values, -1).unflatten(-1, shape)
@@ -279,12 +299,11 @@ def _phases(n: int, width: int, like: Tensor) -> Tensor:
 
 def _top_eigenvectors(matrices: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
     """Iterate on the eighth power of each matrix. The result is in phase with `anchor`."""
-    matrices = power = matrices.contiguous()
+    power = matrices
     for _ in range(3):
         power = power @ power
-    vectors = anchor.expand(len(matrices), -1)
+    vectors = anchor[:, None].expand(len(matrices), -1, 1)
     for _ in range(6):
-        vectors = (power * vectors[:, None, :]).sum(-1)
-        vectors = vectors / squared_magnitude(vectors).sum(-1, keepdim=True).sqrt().clamp_min(1e-18)
-    values = (vectors.conj() * (matrices * vectors[:, None, :]).sum(-1)).sum(-1).real
-    return vectors, values
+        vectors = power @ vectors
+        vectors = vectors * squared_magnitude(vectors).sum(1, True).clamp_min(1e-36).rsqrt()
+    return vectors[..., 0], (vectors.conj() * (matrices @ vectors)).sum((1, 2)).real

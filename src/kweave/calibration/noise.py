@@ -114,8 +114,8 @@ def _run_starts(taken: Tensor, length: int) -> Tensor:
 def _floor(vectors: Tensor) -> float:
     """Return the deviation of the noise whose covariance has the same low eigenvalues."""
     count, size = vectors.shape
-    peak = float(vectors.abs().max()) or 1.0
-    vectors = (vectors / peak).to(torch.complex128)
+    peak = extent(vectors) or 1.0
+    vectors = vectors.to(torch.complex128) * (1 / peak)
     values = torch.linalg.eigvalsh(vectors.mH @ vectors / count)
     values = values[values > 1e-13 * values[-1]]  # without silent or repeated channels
     if len(values) == 0:

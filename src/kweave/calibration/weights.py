@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from kweave.operators.differences import Differences
-from kweave.operators.linalg import norm, squared_magnitude
+from kweave.operators.linalg import inner, squared_magnitude
 from kweave.solvers.problem import Problem
 from kweave.solvers.scaling import bright_level
 
@@ -37,12 +37,13 @@ class Levels:
     @classmethod
     @torch.no_grad()
     def of(cls, problem: Problem, noise: float, ndim: int) -> "Levels":
-        """Measure them with one application of A′. The last `ndim` axes are spatial."""
-        y, first = problem.y, problem.first_image.detach()
-        probe = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
-        image = problem.A.adjoint(probe.to(y.device))
+        """Measure them with one application of A′A. The last `ndim` axes are spatial."""
+        first, seed = problem.first_image.detach(), torch.Generator().manual_seed(0)
+        # With differences C, ‖CA′‖² is the trace of C′C·A′A, which noise probes (Hutchinson 1989).
+        probe = torch.randn(first.shape, dtype=problem.like.dtype, generator=seed).to(first.device)
+        image, C = problem.A.gram(probe), Differences(first.shape[-ndim:])
         seen = max(int(image.count_nonzero()), 1)
-        gain = norm(Differences(image.shape[-ndim:])(image)) / (2 * ndim * seen) ** 0.5
+        gain = (max(float(inner(C.gram(probe), image)), 0.0) / (2 * ndim * seen)) ** 0.5
         white = float(bright_level(first))
         return cls(noise / white, gain, white, float(squared_magnitude(first / white).mean()))
 

@@ -48,11 +48,11 @@ def program() -> NoReturn:
 
 
 def _tune_allocation() -> None:
-    """Give large arrays huge pages of their own. On the heap, gaps add a fifth to the peak."""
+    """New pages cost more than a pass over them: make them huge, and reuse those of freed arrays."""
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(-3, 2**23)  # M_MMAP_THRESHOLD
-        mallopt(-1, 2**26)  # M_TRIM_THRESHOLD
+        mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        mallopt(-1, 2**27)  # M_TRIM_THRESHOLD
 
 
 def main(argv: Sequence[str] | None = None) -> int:

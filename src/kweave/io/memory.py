@@ -1,7 +1,9 @@
 """Refusing at once what would not fit in memory."""
 
+import ctypes
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,6 +27,12 @@ def require_memory(needed: float, subject: str, advice: str = "", whole: bool = 
             f"{subject} needs about {size_text(needed)} of memory, but {size_text(free)} is "
             f"available.\n{advice} KWEAVE_MEMORY_GB sets another limit.".replace("\n ", "\n")
         )
+
+
+def trim_heap() -> None:
+    """Give back the gaps that a stage has left on glibc's heap. The next one's arrays differ."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def resident_memory() -> int:

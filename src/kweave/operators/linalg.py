@@ -1,12 +1,15 @@
 """Inner products and norms of complex tensors and operators."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 _LARGE = 2**19
+# So many values of a few arrays stay in cache.
+_CACHED = 2**17
 
 
 def as_complex(x: Tensor) -> Tensor:
@@ -26,11 +29,52 @@ def norm(x: Tensor) -> float:
     return sum(float(torch.dot(part, part)) for part in parts) ** 0.5
 
 
-def between(a: Tensor, b: Tensor, share: float) -> Tensor:
-    """Return a + share·(b − a), in one pass."""
-    if a.shape != b.shape or a.dtype != b.dtype or not a.is_complex():
+def distance(a: Tensor, b: Tensor) -> float:
+    """Return ‖a − b‖, without holding the difference."""
+    return math.hypot(*(norm(first - second) for first, second in in_parts(a, b)))
+
+
+def in_parts(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Yield the same run of each tensor's real numbers, if they are large and alike; else all."""
+    if not (is_large(*tensors) and _alike(*tensors)):
+        return iter([tensors])
+    return zip(*(_reals(x).split(_CACHED) for x in tensors), strict=True)
+
+
+def between(a: Tensor, b: Tensor, share: float, spare: Tensor | None = None) -> Tensor:
+    """Return a + share·(b − a), in one pass. See `plus` for `spare`."""
+    if not _alike(a, b):
         return torch.add(a, b - a, alpha=share)
-    return torch.view_as_complex(torch.lerp(_reals(a), _reals(b), share).view(*a.shape, 2))
+    return _on_reals(partial(torch.lerp, weight=share), a, b, spare)
+
+
+def plus(a: Tensor, b: Tensor, factor: float = 1.0, spare: Tensor | None = None) -> Tensor:
+    """Return a + factor·b.
+
+    `spare` is a tensor that is needed no more, such as a or b. A large result takes its memory,
+    since new pages cost more than the sum does.
+    """
+    if not _alike(a, b):
+        return torch.add(a, b, alpha=factor)
+    return _on_reals(partial(torch.add, alpha=factor), a, b, spare)
+
+
+def _alike(first: Tensor, *others: Tensor) -> bool:
+    return first.is_complex() and all(
+        (x.shape, x.dtype) == (first.shape, first.dtype) for x in others
+    )
+
+
+def _on_reals(combine: Callable[..., Tensor], a: Tensor, b: Tensor, spare: Tensor | None) -> Tensor:
+    """Real arithmetic is the faster by half."""
+    if spare is None or not (is_large(a, b, spare) and _alike(a, spare)) or not _plain(spare):
+        return torch.view_as_complex(combine(_reals(a), _reals(b)).view(*a.shape, 2))
+    combine(_reals(a), _reals(b), out=_reals(spare))
+    return spare
+
+
+def _plain(x: Tensor) -> bool:
+    return x.is_contiguous() and not x.is_conj()
 
 
 def squared_magnitude(x: Tensor) -> Tensor:
@@ -93,12 +137,12 @@ def largest_eigenvalue(
         with torch.no_grad():
             image = apply(vector)
         tridiagonal[k, k] = diagonal = float(inner(vector, image))
-        image = image - diagonal * vector - coupling * previous
+        image = plus(plus(image, previous, -coupling, previous), vector, -diagonal, previous)
         tridiagonal[k + 1, k] = coupling = norm(image)
         last, estimate = estimate, float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1])
         if coupling <= 1e-6 * estimate or (k >= 4 and estimate - last <= tolerance * estimate):
             break
-        previous, vector = vector, image / coupling
+        previous, vector = vector, image * (1 / coupling)
     return estimate
 
 

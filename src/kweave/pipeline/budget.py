@@ -4,13 +4,16 @@ It counts complex values. The factors are fitted to the peaks that benchmarks/me
 """
 
 import math
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from kweave.errors import InputError, dimensions
-from kweave.io.memory import require_memory, resident_memory
+from kweave.io.memory import available_memory, require_memory, resident_memory
 from kweave.operators.grid import Grid
 from kweave.pipeline.acquisition import SliceIndex
 from kweave.pipeline.job import Job
@@ -20,6 +23,8 @@ from kweave.sampling.pattern import Pattern
 _LIBRARIES = 95e6
 # Under so many bytes, a simulation's pattern may be made first, which sharpens the estimate.
 _HARMLESS = 8e9
+# Python's own steps hold its lock. They outweigh the rest in smaller slices, and in more at once.
+_WORTH_A_CORE, _MOST_AT_ONCE = 30e6, 4
 # The arrays of the unknown's size that a solver holds, where the regularizers do not tell.
 _HELD = {"streamed_cg": 5.3, "adjoint": 3, "sharing": 8, "gauss_newton": 16, "spline_al": 28}
 
@@ -73,16 +78,36 @@ def check_simulation(
         check_job(job, sizes, advice)
 
 
-def check_job(job: Job, sizes: Sizes, advice: str) -> None:
-    """Refuse a job that would not fit, and record the estimate for one that does."""
+def check_job(job: Job, sizes: Sizes, advice: str) -> int:
+    """Refuse a job that would not fit, and record the estimate for one that does.
+
+    Return how many of its slices to reconstruct at once.
+    """
     coils, samples = sizes.coils, sizes.samples
     subject = f"a {dimensions(sizes.grid.shape)} image with {coils} coil{'s' * (coils > 1)}"
     if samples is not None and samples > 1:
         subject += f" and {samples:,} samples"
     needed = job.dtype.itemsize * peak_values(job.config, sizes, _segments(job, sizes))
+    each = needed - job.dtype.itemsize * sizes.besides
     needed += min(_LIBRARIES, needed / 2)
-    job.result.info["memory"] = {"estimate": round(resident_memory() + needed)}
     require_memory(needed, subject, advice, whole=True)
+    at_once = 1
+    if sizes.place.stacked and each > _WORTH_A_CORE and _may_share_cores(job):
+        room = (available_memory() / 2 - needed) / each
+        at_once = max(min(torch.get_num_threads(), _MOST_AT_ONCE, sizes.place.count, int(room)), 1)
+    needed += (at_once - 1) * each
+    job.result.info["memory"] = {"estimate": round(resident_memory() + needed)}
+    return at_once
+
+
+def _may_share_cores(job: Job) -> bool:
+    """Ranks have their own cores, and a race times its solver."""
+    alone = os.environ.get("WORLD_SIZE", "1") == "1"
+    return (
+        alone
+        and job.device.type == "cpu"
+        and job.config.get("race", {}).get("name", "none") == "none"
+    )
 
 
 def peak_values(config: Mapping[str, Any], sizes: Sizes, segments: float = 0) -> float:

@@ -12,10 +12,11 @@ from kweave.calibration.noise import noise_level
 from kweave.clock import clock, timed
 from kweave.config import catalog, registry
 from kweave.errors import InputError, dimensions
+from kweave.io.memory import trim_heap
 from kweave.operators.base import Operator
 from kweave.operators.fourier.field import OffResonance
 from kweave.operators.grid import Grid
-from kweave.operators.linalg import norm, root_sum_of_squares
+from kweave.operators.linalg import is_large, norm, root_sum_of_squares
 from kweave.pipeline import holdout
 from kweave.pipeline.acquisition import Acquisition, FieldMap
 from kweave.pipeline.checks import Check, relative_noise
@@ -35,6 +36,8 @@ from kweave.traits import has
 
 # Steps far under the noise no longer lower the error. The factor is empirical.
 _TOL_OVER_NOISE, _FINEST_TOL, _COARSEST_TOL = 0.08, 5e-4, 4e-3
+# From so many samples on, the gaps on the heap count in the peak.
+_HEAVY = 2**23
 
 #: A component with its settings. It takes what it needs by name, as docs/architecture.md lists.
 Step = Callable[..., Any]
@@ -153,9 +156,12 @@ class Reconstruction:
             if observe is not None:
                 observe(row, iteration.max_iter)
 
+        tidy = trim_heap if is_large(acquisition.kspace, size=_HEAVY) else lambda: None
+        tidy()
         solution = _solve(
             problem, iteration, None if start is None else start / scale, set_up, watch
         )
+        tidy()
         _describe(findings, acquisition, problem, iteration, solution)
         if self.check:
             with timed(findings.metrics, "check"):

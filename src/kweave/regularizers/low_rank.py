@@ -1,6 +1,7 @@
 """Nuclear norms of a series, whole or in patches."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from kweave.errors import InputError, dimensions
 from kweave.operators.base import Shape, trailing
 from kweave.operators.grid import Grid
+from kweave.operators.kernels.threads import each
 from kweave.regularizers.spatial import Weight
 from kweave.regularizers.term import Regularizer
 
@@ -21,7 +23,7 @@ _PIXELS = 64
 # Along each axis, successive tilings lie this many steps apart. They form an even lattice.
 _STRIDES = (5, 3, 1)
 # Bounds the values that are held in double precision at once.
-_CHUNK = 2**19
+_CHUNK = 2**16
 
 
 @dataclass
@@ -39,8 +41,8 @@ class LowRank(Regularizer):
     tilings: int = 1
 
     def cost(self, x: Tensor) -> float:
-        squares = (torch.linalg.eigvalsh(_gram(part)) for part in _parts(self._matrices(x)))
-        return self.weight * self._unit * sum(float(s.relu().sqrt().sum()) for s in squares)
+        squares = _by_parts(lambda part: torch.linalg.eigvalsh(_gram(part)), self._matrices(x))
+        return self.weight * self._unit * float(squares.relu().sqrt().sum())
 
     def monitored(self, x: Tensor) -> float:
         """The unshifted tiling stands for all, whose costs would take longer than the solve."""
@@ -48,11 +50,9 @@ class LowRank(Regularizer):
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         matrices, threshold = self._matrices(x), step * self.weight * self._unit
-        shrunk = [
-            part - _Excess.apply(_gram(part), threshold).to(part) @ part
-            for part in _parts(matrices)
-        ]
-        joined = torch.cat(shrunk)
+        joined = _by_parts(
+            lambda part: part - _Excess.apply(_gram(part), threshold).to(part) @ part, matrices
+        )
         return self._image(joined if joined.shape == matrices.shape else joined.mT, x.shape)
 
     @property
@@ -131,10 +131,11 @@ def _require_series(grid: Grid) -> None:
         )
 
 
-def _parts(matrices: Tensor) -> tuple[Tensor, ...]:
-    """Return a few matrices at a time, with their short side first."""
+def _by_parts(work: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
+    """Map a few matrices at a time, with their short side first. LAPACK alone keeps to one core."""
     wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.mT
-    return wide.split(max(1, _CHUNK // wide[0].numel()))
+    parts = wide.split(max(1, _CHUNK // wide[0].numel()))
+    return torch.cat(each(lambda k: work(parts[k]), len(parts), wide.is_cpu))
 
 
 def _gram(matrices: Tensor) -> Tensor:

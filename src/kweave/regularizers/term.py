@@ -5,13 +5,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from kweave.operators.base import Operator
 from kweave.operators.differences import Differences
 from kweave.operators.kernels import variation
-from kweave.operators.linalg import is_large
 from kweave.regularizers.potentials import L1, Potential
 
 Offer = Literal["prox", "gradient", "majorizer"]
@@ -97,8 +95,8 @@ class Term(Regularizer):
     def compiled_strides(self, x: Tensor) -> list[tuple[int, int]] | None:
         """Return the length and the stride of each axis, if `variation` can serve this term."""
         C = self.transform
-        plain = self.potential == L1() and self.emphasis is None and x.dtype == torch.complex64
-        if not (plain and isinstance(C, Differences) and is_large(x, size=variation.WORTH)):
+        plain = self.potential == L1() and self.emphasis is None
+        if not (plain and isinstance(C, Differences) and variation.serves(x)):
             return None
         if C.periodic or any(sorted(o)[-1] != 1 or sum(map(abs, o)) != 1 for o in C.offsets):
             return None

@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from kweave.operators.differences import Differences
-from kweave.operators.linalg import between, inner, norm
+from kweave.operators.linalg import between, inner, norm, plus
 from kweave.solvers.cg import with_residuals
 from kweave.solvers.majorizers import (
     LinearMap,
@@ -23,7 +23,7 @@ from kweave.solvers.majorizers import (
     sensitivity,
 )
 from kweave.solvers.problem import Problem
-from kweave.solvers.splits import DataSplit, TermSplit, balanced_penalty, peak
+from kweave.solvers.splits import DataSplit, TermSplit, balanced_penalty, peak, total_force
 from kweave.solvers.unseen import Unseen
 
 Relaxation = Annotated[float, Field(gt=0, lt=2)]
@@ -97,9 +97,9 @@ def split_bregman(
     def hessian(x: Tensor) -> Tensor:
         return problem.A.gram(x) + penalty_hessian(x)
 
-    lookahead, gradient = x, problem.A.gram(x) - problem.backprojection
+    lookahead, gradient = x, problem.misfit_gradient(x)
     for iteration in count(1):
-        pull = sum(split.force(lookahead) for split in splits)
+        pull = total_force(splits, lookahead)
         steps = with_residuals(hessian, gradient + pull, problem.zeros())
         *_, (stride, residual) = islice(steps, inner_iter)
         gradient = residual - pull + penalty_hessian(stride)  # saves applying A′A to the new x
@@ -120,12 +120,12 @@ def _primal_dual(
     data = DataSplit(problem, _FIRST_DATA_PENALTY)
     splits, rebalance = _term_splits(problem, penalty)
     solve = metric.inverse(data.penalty, [split.penalty for split in splits])
-    relaxed = lookahead = x
+    relaxed, lookahead = x.clone(), x
     unseen, held = Unseen.of(problem), _Gradients(data)
     for iteration in count(1):
         rate = relaxation if iteration > 1 else 1.0
-        pull = _total([split.force(lookahead, rate) for split in splits])
-        force = data.force(lookahead, rate) + pull
+        pull = total_force(splits, lookahead, rate)
+        data.force(lookahead, rate)
         held.advance(rate)
         if iteration == 1:
             anchor, anchor_gradient = lookahead, data.gradient + pull
@@ -141,11 +141,11 @@ def _primal_dual(
             del path, gradient
             rebalance(x)
             solve = metric.inverse(data.penalty, [split.penalty for split in splits])
-        del pull
-        relaxed, stride = between(relaxed, x, rate), solve(force)
-        x = relaxed - stride
-        lookahead = x - stride
-        del force, stride  # each is as large as the image
+        relaxed = between(relaxed, x, rate, relaxed)
+        stride = solve(plus(pull, data.dual, spare=pull))
+        x = plus(relaxed, stride, -1, None if lookahead is anchor else lookahead)
+        lookahead = plus(x, stride, -1, stride)
+        del pull, stride
         if unseen and iteration == _SETTLED:
             x, relaxed, lookahead, anchor = unseen.restart([x, relaxed, lookahead, anchor], splits)
         image = unseen.calm(x) if unseen else x
@@ -172,17 +172,13 @@ class _Gradients:
         elif self.middle is None or self.relaxed is None:
             self.relaxed = None
         else:
-            self.relaxed = between(self.relaxed, self.middle, rate)
+            self.relaxed = between(self.relaxed, self.middle, rate, self.relaxed)
         self.middle = None
 
     def at_middle(self, at_lookahead: Tensor) -> Tensor:
         assert self.relaxed is not None, "a monitor asks at every iteration"
         self.middle = between(self.relaxed, at_lookahead, 0.5)
         return self.middle
-
-
-def _total(parts: list[Tensor]) -> Tensor | float:
-    return sum(parts[1:], parts[0]) if parts else 0.0
 
 
 def _term_splits(
@@ -218,7 +214,7 @@ class _Diagonal:
 
 
 class _Spectral:
-    """H = μ·‖A‖² + Σ ρ·T′T, for Cartesian samples and maps of even strength."""
+    """H ⪰ μ·‖A‖² + Σ ρ·T′T, for Cartesian samples and maps of even strength."""
 
     def __init__(self, problem: Problem) -> None:
         self.bound = problem.squared_norm(problem.A)
@@ -228,7 +224,7 @@ class _Spectral:
         return self.bound * float(inner(x, x))
 
     def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap:
-        return self.solver.inverse(data_penalty * self.bound, penalties)
+        return self.solver.majorized(data_penalty * self.bound, penalties)
 
 
 class _Circulant:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import count
 
-import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from kweave.operators.linalg import inner, norm
+from kweave.operators.linalg import between, inner, norm, plus
 from kweave.regularizers.low_rank import LowRank
 from kweave.solvers.majorizers import circulant_majorizer
 from kweave.solvers.problem import Problem
@@ -64,28 +63,28 @@ def cycle_spinning(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 2) 
     recent: deque[Tensor] = deque(maxlen=(length := max(map(len, cycles.values()))))
     previous = x = problem.masked(x)
     # The data's gradient is affine, so those of the iterates give it at any mix of them.
-    gradients = deque([problem.A.gram(x) - problem.backprojection] * 2, maxlen=2)
+    gradients = deque([problem.misfit_gradient(x)] * 2, maxlen=2)
     if problem.monitored:
         gradients = deque(gradients, maxlen=max(2, length))
     most_momentum, drift = _MOST_MOMENTUM, None
     for k in count():
-        stride, momentum = x - previous, min((k + 1) / (k + 3), most_momentum)
-        gradient = torch.add(gradients[-1], gradients[-1] - gradients[-2], alpha=momentum / 2)
+        momentum = min((k + 1) / (k + 3), most_momentum)
+        gradient = between(gradients[-1], gradients[-2], -momentum / 2)
         for term in rest.smooth_terms:
-            gradient += term.gradient(torch.add(x, stride, alpha=momentum / 2))
-        target = torch.add(x, stride, alpha=momentum).sub_(prox.inverse(gradient), alpha=step)
-        previous, x = x, prox(target, step)
+            gradient += term.gradient(between(x, previous, -momentum / 2))
+        target = between(x, previous, -momentum)
+        previous, x = x, prox(plus(target, prox.inverse(gradient), -step, target), step)
         for tilings in cycles.values():
             tiling, x = tilings[k % len(tilings)], problem.masked(x)
             threshold = max(tau * len(tilings) * tiling.weight, first * _DECAY**k)
-            excess = x - tiling.prox(x, threshold / tiling.weight)
-            x = torch.sub(x, prox.inverse(excess), alpha=step / tau)
+            excess = plus(x, tiling.prox(x, threshold / tiling.weight), -1, gradient)
+            x = plus(x, prox.inverse(excess), -step / tau, excess)
         if k >= _FIRST_CHECK and k % _CHECK_EVERY == 0:
             drift, earlier = x - recent[0], drift
             if earlier is not None and inner(drift, earlier) < norm(drift) * norm(earlier) / 2:
                 most_momentum = max(most_momentum - _BRAKE, 0.0)
         recent.append(x)
-        gradients.append(problem.A.gram(x) - problem.backprojection)
+        gradients.append(problem.misfit_gradient(x))
         mean = _mean(recent, len(recent))
         if problem.monitored:
             problem.data_gradient = mean, partial(_mean, gradients, len(recent))
@@ -95,5 +94,5 @@ def cycle_spinning(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 2) 
 def _mean(values: deque[Tensor], last: int) -> Tensor:
     total = values[-1].clone()
     for k in range(1, last):
-        total += values[-1 - k]
+        total = plus(total, values[-1 - k], spare=total)
     return total.mul_(1 / last)

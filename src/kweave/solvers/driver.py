@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kweave.clock import clock
 from kweave.errors import InputError, SolverError
-from kweave.operators.linalg import norm
+from kweave.operators.linalg import distance, norm
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import Solver, objection
 
@@ -56,7 +56,7 @@ def solve(
                     f"{name} produced NaN or infinity at iteration {iteration}. "
                     "Try normalize=true, precision=double or another solver."
                 )
-            change = norm(x - solution.x) / size if size else 0.0
+            change = distance(x, solution.x) / size if size else 0.0
             solution.x, solution.seconds = x, clock() - started
             row = {"iteration": iteration, "seconds": solution.seconds, "change": change}
             solution.history.append(row)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
@@ -12,12 +12,15 @@ from kweave.clock import late_import
 from kweave.operators.base import Operator, trailing
 from kweave.operators.differences import Differences
 from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.kernels import variation
 from kweave.operators.linalg import largest_eigenvalue, squared_magnitude
 from kweave.solvers.problem import Problem
 
 LinearMap = Callable[[Tensor], Tensor]
 # Up to so many values, a whole solve's DCTs as matrices take less time than importing SciPy's.
 _SMALL = 2**17
+# A matrix that is up to so many times too large at the highest frequency costs no iterations.
+_EXCESS = 2.0
 
 
 def sensitivity(problem: Problem) -> Tensor:
@@ -133,8 +136,31 @@ class SpectralSolver:
     def __init__(self, problem: Problem, transforms: Sequence[Operator]) -> None:
         differences = [T for T in transforms if isinstance(T, Differences)]
         self.cosine = bool(differences) and all(C.separable and not C.periodic for C in differences)
-        self.problem = problem
-        self.spectra = [gram_spectrum(problem, T, self.cosine) for T in transforms]
+        self.problem, self.transforms = problem, transforms
+
+    @cached_property
+    def spectra(self) -> list[Tensor]:
+        return [gram_spectrum(self.problem, T, self.cosine) for T in self.transforms]
+
+    def majorized(self, shift: float, penalties: Sequence[float]) -> LinearMap:
+        """Invert the same matrix or, where that is much faster, one a little above it.
+
+        That one is the product of a tridiagonal matrix for each axis, as in the method of
+        alternating directions (Douglas and Rachford 1956). The map may overwrite its argument.
+        """
+        shape, like = self.problem.shape, self.problem.like
+        if not self.cosine or not variation.serves(like.expand(shape)):
+            return self.inverse(shift, penalties)
+        diagonal, sums = shift, np.zeros(len(shape))
+        for penalty, T in zip(penalties, self.transforms, strict=True):
+            if isinstance(T, Differences):
+                sums[-len(T.in_shape) :] += penalty * np.abs(T.offsets).sum(0)
+            else:
+                diagonal += penalty * self.problem.squared_norm(T)
+        ratios = sums / diagonal
+        if np.prod(1 + 4 * ratios) > _EXCESS * (1 + 4 * ratios.sum()):
+            return self.inverse(shift, penalties)
+        return lambda x: smoothed(x, ratios.tolist(), 1 / diagonal)
 
     def inverse(self, shift: float, penalties: Sequence[float]) -> LinearMap:
         spectrum = self.problem.like.real.new_full((1,), shift)
@@ -143,6 +169,19 @@ class SpectralSolver:
         if self.cosine:
             return partial(cosine_filter, 1 / spectrum)
         return circulant(self.problem, 1 / spectrum)
+
+
+def smoothed(x: Tensor, ratios: Sequence[float], gain: float = 1.0) -> Tensor:
+    """Apply gain·Π(I + ratio·C′C)⁻¹, with the differences C along each of the last axes.
+
+    x may be overwritten.
+    """
+    if variation.serves(x):
+        return variation.smoothed(x, ratios, gain)
+    gains = torch.tensor(gain, dtype=torch.float64)
+    for n, ratio in zip(x.shape[-len(ratios) :], ratios, strict=True):
+        gains = gains[..., None] / (1 + ratio * Differences([n]).spectrum(cosine=True))
+    return cosine_filter(gains.to(x.real), x)
 
 
 def cosine_filter(gains: Tensor, x: Tensor) -> Tensor:

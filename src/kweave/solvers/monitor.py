@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from kweave.operators.linalg import inner
+from kweave.operators.linalg import in_parts, inner
 from kweave.solvers.problem import Problem
 
 # Rounding adds up in proportion to the misfit's changes. After so large a fall, it is found anew.
@@ -40,7 +40,8 @@ class Monitor:
             return problem.misfit(x)
         gradient = offer[1]()
         if self._last is not None:
-            self._misfit += float(inner(x - self._last[0], gradient + self._last[1])) / 2
+            for new, slope, old, old_slope in in_parts(x, gradient, *self._last):
+                self._misfit += float(inner(new - old, slope + old_slope)) / 2
         if self._last is None or _FALL * self._misfit < self._exact:
             self._misfit = self._exact = problem.misfit(x)
         self._last = x, gradient

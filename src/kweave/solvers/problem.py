@@ -11,7 +11,8 @@ from torch import Tensor
 from kweave.errors import InputError
 from kweave.operators.base import Operator
 from kweave.operators.coils import Coils
-from kweave.operators.linalg import is_large, largest_eigenvalue, norm
+from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.linalg import is_large, largest_eigenvalue, norm, plus
 from kweave.operators.masks import Pixels, Support
 from kweave.regularizers.potentials import Quadratic
 from kweave.regularizers.term import Regularizer, Term
@@ -204,6 +205,14 @@ class Problem:
         for term in self.smooth_terms:
             result = result + term.gradient(x)
         return result
+
+    def misfit_gradient(self, x: Tensor) -> Tensor:
+        """Return A′(Ax − y), as a new tensor."""
+        gram = self.A.gram
+        product = gram(x)  # another operator may return x itself
+        return plus(
+            product, self.backprojection, -1, product if isinstance(gram, Convolution) else None
+        )
 
     def gradient(self, x: Tensor) -> Tensor:
         """Return the gradient of the data term and the smooth regularizers."""

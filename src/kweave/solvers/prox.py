@@ -2,13 +2,14 @@
 
 import math
 
-import torch
 from torch import Tensor
 
+from kweave.operators.linalg import between, plus
 from kweave.operators.wavelets import UndecimatedHaar
 from kweave.regularizers.term import Term
 from kweave.solvers.majorizers import LinearMap, circulant_inverse, sensitivity
 from kweave.solvers.problem import Problem
+from kweave.solvers.splits import TermSplit, total_force
 
 
 class Prox:
@@ -31,39 +32,43 @@ class Prox:
         if self.exact:
             return
         self.shift = problem.zeros()  # M⁻¹·Σ T′·dual
-        self.duals = [term.transform(self.shift) for term in self.terms]
-        self.rates: list[Tensor | float]
+        rates: list[Tensor | float]
         if spectrum is None:
             total = sum(problem.squared_norm(term.transform) for term in self.terms)
-            self.rates = [1 / total] * len(self.terms)
+            rates = [1 / total] * len(self.terms)
         else:
             # Momentum sets in at the third step. Without it, any stretch under 2 converges.
             stretch = (1.6 if inner_iter <= 2 else 1.0) / len(self.terms)
-            self.rates = [stretch / band_bounds(problem, term, spectrum) for term in self.terms]
+            rates = [stretch / band_bounds(problem, term, spectrum) for term in self.terms]
+        self.rates = [1.0 if isinstance(rate, Tensor) else rate for rate in rates]
+        self.splits = [
+            TermSplit(term, 1.0, rate if isinstance(rate, Tensor) else None)
+            for term, rate in zip(self.terms, rates, strict=True)
+        ]
 
     def __call__(self, v: Tensor, step: float) -> Tensor:
         if self.exact:
             for term in self.terms:
                 v = term.prox(v, step)
             return v
-        previous, momentum, t = [self.shift, *self.duals], 0.0, 1.0
-        for _ in range(self.inner_iter):
-            current = [self.shift, *self.duals]
-            shift, *lookahead = (
-                torch.add(new, new - old, alpha=momentum) if momentum else new
-                for new, old in zip(current, previous, strict=True)
-            )
-            x, previous, self.duals, pulls = torch.sub(v, shift, alpha=step), current, [], []
-            for term, dual, rate in zip(self.terms, lookahead, self.rates, strict=True):
-                # Moreau: the prox of σ·ψ* at σ·z is σ·(z − the prox of ψ/σ at z).
-                sigma = rate / step
-                z = term.transform(x) + dual * (1 / sigma)
-                self.duals.append(sigma * (z - term.shrink(z, 1 / sigma)))
-                pulls.append(term.transform.adjoint(self.duals[-1]))
-            self.shift = self.inverse(sum(pulls[1:], pulls[0]))
+        for split, rate in zip(self.splits, self.rates, strict=True):
+            split.set_penalty(rate / step)
+        previous: list[Tensor] = []
+        momentum, t = 0.0, 1.0
+        for k in range(self.inner_iter):
+            shift, current = self.shift, []
+            if k > 0 and self.inner_iter > 2:
+                current = [shift, *(s.dual.clone() for s in self.splits if s.dual is not None)]
+            if momentum:
+                pairs = zip(current, previous, strict=True)
+                shift, *duals = (between(new, old, -momentum) for new, old in pairs)
+                for split, dual in zip(self.splits, duals, strict=True):
+                    split.dual = dual
+            x, previous = plus(v, shift, -step), current
+            self.shift = self.inverse(total_force(self.splits, x))
             t, t_previous = (1 + math.sqrt(1 + 4 * t**2)) / 2, t
             momentum = (t_previous - 1) / t
-        return torch.sub(v, self.shift, alpha=step)
+        return plus(v, self.shift, -step)
 
 
 def band_bounds(problem: Problem, term: Term, spectrum: Tensor) -> Tensor | float:

@@ -6,6 +6,8 @@ extrapolated point 2x − x_previous (Chambolle and Pock 2011). So u is never st
 these forces and steps to x − H⁻¹·force, where H is the Hessian of the penalties, or lies above it.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Annotated
 
 import torch
@@ -13,7 +15,7 @@ from pydantic import Field
 from torch import Tensor
 
 from kweave.operators.kernels import variation
-from kweave.operators.linalg import between, largest, norm
+from kweave.operators.linalg import between, largest, norm, plus
 from kweave.regularizers.term import Term
 from kweave.solvers.problem import Problem
 
@@ -22,14 +24,18 @@ Condition = Annotated[float, Field(gt=1)]
 
 
 class TermSplit:
-    """Splits off the coefficients Tx of a regularizer. Its Hessian is penalty·T′T."""
+    """Splits off the coefficients Tx of a regularizer. Its Hessian is penalty·T′T.
 
-    def __init__(self, term: Term, penalty: float) -> None:
-        self.term, self.penalty = term, penalty
+    With `bands`, which broadcast against the coefficients, their penalty is so many times as high.
+    """
+
+    def __init__(self, term: Term, penalty: float, bands: Tensor | None = None) -> None:
+        self.term, self.penalty, self.bands = term, penalty, bands
         self.dual: Tensor | None = None  # divided by the penalty
 
     def force(self, x: Tensor, relaxation: float = 1.0) -> Tensor:
-        if (strides := self.term.compiled_strides(x)) is not None:
+        """Update the dual, perhaps in place, and return the gradient of the penalty."""
+        if self.bands is None and (strides := self.term.compiled_strides(x)) is not None:
             axis = -len(self.term.transform.out_shape)  # the kernel wants the directions first
             dual = (
                 x.new_zeros(len(strides), *x.shape)
@@ -40,12 +46,14 @@ class TermSplit:
             return variation.force(x, dual, strides, threshold, relaxation, self.penalty)
         z = self.term.transform.forward(x)
         dual = torch.zeros_like(z) if self.dual is None else self.dual
-        gap = z - self.term.shrink(z + dual, 1 / self.penalty)
-        self.dual = torch.add(dual, gap, alpha=relaxation)
-        return self.penalty * self.term.transform.adjoint(self.dual)
+        penalty = self.penalty if self.bands is None else self.penalty * self.bands
+        self.dual = plus(dual, z - self.term.shrink(z + dual, 1 / penalty), relaxation)
+        if self.bands is None:
+            return penalty * self.term.transform.adjoint(self.dual)
+        return self.term.transform.adjoint(penalty * self.dual)
 
     def set_penalty(self, penalty: float) -> None:
-        if self.dual is not None:
+        if self.dual is not None and penalty != self.penalty:
             self.dual *= self.penalty / penalty
         self.penalty = penalty
 
@@ -60,19 +68,26 @@ class DataSplit:
 
     def __init__(self, problem: Problem, penalty: float) -> None:
         self.problem, self.penalty = problem, penalty
-        self.dual = self.gradient = problem.zeros()
+        self.dual, self.gradient = problem.zeros(), problem.like
         self._point: Tensor | None = None
 
     def gradient_at(self, x: Tensor) -> Tensor:
         """Return A′(Ax − y), which is kept in case the next force is at the same x."""
         if x is not self._point:
-            self._point, self.gradient = x, self.problem.A.gram(x) - self.problem.backprojection
+            self._point, self.gradient = x, self.problem.misfit_gradient(x)
         return self.gradient
 
     def force(self, x: Tensor, relaxation: float = 1.0) -> Tensor:
+        """Update the dual, perhaps in place, and return it."""
         rate = relaxation * self.penalty / (1 + self.penalty)
-        self.dual, self._point = between(self.dual, self.gradient_at(x), rate), None
+        self.dual, self._point = between(self.dual, self.gradient_at(x), rate, self.dual), None
         return self.dual
+
+
+def total_force(splits: Sequence[TermSplit], x: Tensor, relaxation: float = 1.0) -> Tensor:
+    """Return the sum of the splits' forces, as a new tensor."""
+    forces = (split.force(x, relaxation) for split in splits)
+    return reduce(lambda a, b: plus(a, b, spare=a), forces) if splits else torch.zeros_like(x)
 
 
 def peak(problem: Problem) -> float:

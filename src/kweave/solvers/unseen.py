@@ -5,7 +5,7 @@ from torch import Tensor
 
 from kweave.operators.differences import Differences
 from kweave.operators.linalg import between
-from kweave.solvers.majorizers import cosine_filter
+from kweave.solvers.majorizers import smoothed
 from kweave.solvers.problem import Problem
 from kweave.solvers.splits import TermSplit
 
@@ -19,6 +19,7 @@ class Unseen:
 
     def __init__(self, seen: Tensor) -> None:
         self.seen = seen
+        self._unseen: Tensor | None = None
         self.mean: Tensor | None = None
         self.count = 0
 
@@ -37,12 +38,13 @@ class Unseen:
 
     def restart(self, points: list[Tensor], splits: list[TermSplit]) -> list[Tensor]:
         """Give all points the smooth extension of the first one's border, and rest the duals."""
-        C = Differences(self.seen.shape)
-        border = self.seen & (C.gram(1.0 * self.seen) != 0)
-        reach = max(self.seen.shape) / 20
-        gains = (1 + reach**2 * C.spectrum(cosine=True).to(points[0].real)) ** -2
-        weights = cosine_filter(gains, border.to(points[0].dtype)).real
-        extension = cosine_filter(gains, border * points[0]) / (weights + 1e-4 * weights.max())
+        border = self.seen & (Differences(self.seen.shape).gram(1.0 * self.seen) != 0)
+        ratios = [(max(self.seen.shape) / 20) ** 2] * self.seen.ndim
+        weights, extension = (
+            smoothed(smoothed(values, ratios), ratios)
+            for values in (border.to(points[0].dtype), border * points[0])
+        )
+        extension = extension * (weights.real + 1e-4 * weights.real.max()).reciprocal()
         for split in splits:
             if isinstance(split.term.transform, Differences) and split.dual is not None:
                 split.dual.masked_fill_(~self.seen, 0)
@@ -54,5 +56,8 @@ class Unseen:
         if self.mean is None:
             return x
         self.count += 1
-        self.mean = between(self.mean, x, 3 / (self.count + 2))
-        return torch.where(self.seen, x, self.mean)
+        self.mean = between(self.mean, x, 3 / (self.count + 2), self.mean)
+        parts = torch.view_as_real(x), torch.view_as_real(self.mean)
+        if self._unseen is None:  # real weights select thrice as fast as booleans
+            self._unseen = torch.stack([~self.seen] * 2, -1).to(parts[0].dtype)
+        return torch.view_as_complex(torch.lerp(*parts, self._unseen))

@@ -7,17 +7,20 @@ still poses its problem, so that the stack is the same however the work was shar
 import hashlib
 import json
 import os
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import torch
 from torch import distributed
 from tqdm import tqdm
 
-from kweave.clock import stages, timed
+from kweave.clock import overlapping, stages, timed
 from kweave.components.data.scans import Slices
 from kweave.components.data.source import acquisitions, opened
 from kweave.errors import InputError, KweaveError
@@ -25,7 +28,9 @@ from kweave.io.atomic import write_atomically
 from kweave.io.failures import explain
 from kweave.kinetics import Exam
 from kweave.learning.parallel import ProcessGroup, process_group
+from kweave.operators.kernels.threads import workers
 from kweave.pipeline import Acquisition, Estimate, Job, Reconstruction, Truth
+from kweave.pipeline.reconstruction import Observer
 from kweave.reporting.metrics import border_error
 from kweave.runs import checkpoint
 from kweave.runs.folder import FINISHED_SLICES
@@ -106,13 +111,19 @@ class _Work:
 
         if truth is not None and truth.coil_images is None and job.settings.simulation.refine == 1:
             job.result.info["own_grid"] = True
+        return self.counted(self.solved(acquisition, truth, observe))
+
+    def solved(self, acquisition: Acquisition, truth: Truth | None, observe: Observer) -> Estimate:
         estimate = self.reconstruction(acquisition, truth=truth, observe=observe)
         estimate = estimate.cropped(acquisition.crop)
         if isinstance(acquisition.pattern, PixelPattern) and estimate.reference is not None:
             estimate.metrics |= border_error(estimate.image.numpy(), estimate.reference.numpy())
+        return estimate
+
+    def counted(self, estimate: Estimate) -> Estimate:
+        metrics = self.job.result.metrics
         for stage, seconds in stages(estimate.metrics).items():
-            name = f"{stage}_seconds"
-            job.result.metrics[name] = job.result.metrics.get(name, 0.0) + seconds
+            metrics[f"{stage}_seconds"] = metrics.get(f"{stage}_seconds", 0.0) + seconds
         return estimate
 
 
@@ -132,9 +143,12 @@ class _Stack:
         group, done = self.group, self.work.done
         try:
             left = json.loads(group.broadcast(json.dumps(self._resume()).encode()))
-            for start in range(0, len(left), group.size):
-                if not self._round(left[start : start + group.size][group.rank :][:1]):
-                    break
+            if self.source.at_once > 1:
+                self._side_by_side(left)
+            else:
+                for start in range(0, len(left), group.size):
+                    if not self._round(left[start : start + group.size][group.rank :][:1]):
+                        break
         finally:
             done.sort(key=lambda estimate: (estimate.interrupted, estimate.place.index))
             done[:] = [replace(estimate, exam=self.exam) for estimate in done]
@@ -205,6 +219,47 @@ class _Stack:
         if failure := next((each for each in outcomes if isinstance(each, Exception)), None):
             raise failure
         return not stop
+
+    def _side_by_side(self, left: list[int]) -> None:
+        """Give each slice a core of its own, which is faster than sharing them within a slice."""
+        posed, stopped, pending = Event(), Event(), deque[Future[Estimate]]()
+
+        def observe(*_: object) -> None:
+            posed.set()
+            if stopped.is_set():
+                raise KeyboardInterrupt
+
+        def collect(keep: int) -> None:
+            while len(pending) > keep:
+                pending[0].exception()  # Ctrl-C during this wait leaves the slice pending
+                self._collect(pending.popleft().result())
+
+        self.work.bar.set_description("slices")
+        self.work.bar.reset(len(left))
+        with overlapping(self.metrics), workers(self.source.at_once) as pool:
+            try:
+                for scanned in filter(None, map(self._read, left)):
+                    pending.append(pool.submit(self.work.solved, *scanned, observe))
+                    pending[-1].add_done_callback(lambda _: posed.set())
+                    if not self.settled:  # what is auto, the first slice decides alone
+                        self.settled = posed.wait()
+                    collect(self.source.at_once)
+                collect(0)
+            finally:
+                stopped.set()
+                for future in [future for future in pending if not future.cancel()]:
+                    if future.exception() is None:
+                        self._collect(future.result())
+
+    def _collect(self, estimate: Estimate) -> None:
+        self.exam = self.exam or estimate.exam
+        self.work.done.append(self.work.counted(estimate))
+        for row in estimate.history:
+            self.job.record(row)
+        self.work.bar.update()
+        if self.shelf is not None:
+            with timed(self.metrics, "write"):
+                self._store(self._packed(estimate), keep=False)
 
     def _packed(self, estimate: Estimate) -> bytes:
         result, (facts, arrays) = self.job.result, estimate.parts()

@@ -85,10 +85,10 @@ def kspace(
     if isinstance(frame, int):
         checked_index(frame, recording.frames, "data.frame")
     indices = _slices(file, recording, slice)
-    _check_memory(job, recording, frame, indices)
+    at_once = _check_memory(job, recording, frame, indices)
     reader = _Reader(job, file, recording, frame, len(indices) > 1)
     if reader.stacked:
-        return Slices(job, reader.read, indices)
+        return Slices(job, reader.read, indices, at_once)
     if (scan := reader.read(indices[0])) is None:
         raise InputError(f"the k-space in {file.name} is zero everywhere.")
     return Slices(job, lambda _: scan, indices)
@@ -202,7 +202,8 @@ def _slices(file: Path, recording: Recording, choice: Slice) -> list[int]:
     return list(range(count))
 
 
-def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: list[int]) -> None:
+def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: list[int]) -> int:
+    """Return how many slices there is room for at once."""
     shape, crop = list(recording.shape or ()), recording.crop
     frames = recording.frames if frame == "all" else 1
     final = math.prod(shape if crop is None else crop.shape)
@@ -231,8 +232,9 @@ def _check_memory(job: Job, recording: Recording, frame: FrameChoice, slices: li
     advice = (
         "Try coils.compress, data.slice or data.frame, and check the file with `kweave inspect`."
     )
-    check_job(job, sizes, advice)
+    at_once = check_job(job, sizes, advice)
     require_memory(2 * job.dtype.itemsize * read, f"reading {read:,} samples", "Try data.frame.")
+    return at_once
 
 
 def _same_shots(first: Frame, other: Frame) -> bool:

@@ -172,11 +172,12 @@ def _fills_centre(measured: Tensor, ndim: int) -> bool:
 
 @dataclass(frozen=True)
 class Slices:
-    """A file's slices, of which one is in memory. `read` gives None for one that is all zero."""
+    """A file's slices, read as they are needed. `read` gives None for one that is all zero."""
 
     job: Job
     read: Callable[[int], Scan | None]
     indices: Sequence[int]
+    at_once: int = 1
 
     def acquisitions(self) -> Iterator[tuple[Acquisition, Truth | None]]:
         found = False

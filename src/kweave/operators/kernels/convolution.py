@@ -14,7 +14,7 @@ from kweave.operators.kernels.threads import in_shares
 
 # Points transformed in one call from which compiled code is used. Below, a first run would spend
 # far longer on compiling than on solving. Solvers call padded transforms more often.
-_WORTH_COMPILED = {"padded": 2**18, "circulant": 2**20}
+_WORTH_COMPILED = {"padded": 2**18, "circulant": 2**19}
 
 
 def on_cpu(
@@ -89,7 +89,8 @@ class _ByCoil(_Shared):
         super().__init__(self.filter)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        images, coils = x.reshape(-1, *self.shape), 1 if self.maps is None else len(self.maps)
+        images = np.ascontiguousarray(x).reshape(-1, *self.shape)
+        coils = 1 if self.maps is None else len(self.maps)
         result = np.zeros(images.shape, x.dtype)
 
         def work(_: int, share: range) -> tuple[int, np.ndarray | None]:
@@ -97,22 +98,13 @@ class _ByCoil(_Shared):
             first, apart = share[0] // coils, None
             if share[0] % coils:
                 apart = np.zeros(self.shape, x.dtype)
-            conjugate = np.empty(self.shape, x.dtype)
             with self._borrowed() as scratch:
-                image = scratch[0]
                 for plane, coil in (divmod(job, coils) for job in share):
                     frame, z = divmod(plane % (len(self.sampled) * self.slices), self.slices)
-                    if not self.sampled[frame]:
-                        continue
-                    if self.maps is None:
-                        image[...] = images[plane]
-                    else:
-                        np.multiply(images[plane], self.maps[coil, z], out=image)
-                    self.filter(frame, *scratch)
-                    if self.maps is not None:
-                        image *= np.conjugate(self.maps[coil, z], out=conjugate)
+                    own = None if self.maps is None else self.maps[coil, z]
                     total = apart if apart is not None and plane == first else result[plane]
-                    total += image
+                    if self.sampled[frame]:
+                        self.filter(frame, (images[plane], own, total), *scratch)
             return first, apart
 
         for first, apart in in_shares(work, len(images) * coils):

@@ -9,17 +9,21 @@ import numpy as np
 from kweave.compiled import Native
 from kweave.operators.base import Shape, trailing
 from kweave.operators.kernels.native import LANES
+from kweave.operators.kernels.threads import in_shares
+
+#: An image, a coil's map if there is one, and the total to which coil′·filter(coil·image) is added.
+Images = tuple[np.ndarray, np.ndarray | None, np.ndarray]
 
 # The cost of a butterfly grows with its radix.
 _RADICES = (61, 59, 53, 47, 43, 41, 37, 31, 29, 23, 19, 17, 13, 11, 7, 5, 3, 4, 2)
-_plane, _volume, _bundles = (
+_plane, _volume, _bundled, _bundles = (
     Native(f"kweave.operators.kernels.native.passes:{name}")
-    for name in ("plane", "volume", "bundles")
+    for name in ("plane", "volume", "bundled", "bundles")
 )
 
 
 class NumpyFilter:
-    """Filters in place, at any size and precision.
+    """Filters at any size and precision.
 
     Each pass transforms only the lines that are not all padding, or not about to be cropped.
     """
@@ -31,14 +35,18 @@ class NumpyFilter:
         self.spectra = spectra.repeat(2, -1) if -1 in self.axes else spectra
 
     def scratch(self) -> list[np.ndarray]:
-        """Return the work arrays of one thread. The first holds the image."""
         # Strides that are multiples of 4 kB would map a whole column onto one cache set.
         room = [*self.padded[:-1], self.padded[-1] + 8 * (self.padded[-1] % 256 == 0)]
         buffer = np.empty(room, np.result_type(self.spectra, np.complex64))[..., : self.padded[-1]]
-        return [buffer[tuple(map(slice, self.shape))], buffer]
+        return [buffer, np.empty(self.shape, buffer.dtype)]
 
-    def __call__(self, frame: int, _: np.ndarray, buffer: np.ndarray) -> None:
-        inside = tuple(map(slice, self.shape))
+    def __call__(self, frame: int, images: Images, buffer: np.ndarray, spare: np.ndarray) -> None:
+        (source, coil, total), inside = images, tuple(map(slice, self.shape))
+        image = buffer[inside]
+        if coil is None:
+            image[...] = source
+        else:
+            np.multiply(source, coil, out=image)
         passes = [(axis, buffer[trailing(*inside[len(inside) + axis + 1 :])]) for axis in self.axes]
         for axis, lines in passes:
             lines.swapaxes(0, axis)[self.shape[axis] :] = 0
@@ -47,10 +55,13 @@ class NumpyFilter:
         reals *= self.spectra[frame]
         for axis, lines in reversed(passes):
             np.fft.ifft(lines, axis=axis, norm="ortho", out=lines)
+        if coil is not None:
+            image *= np.conjugate(coil, out=spare)
+        total += image
 
 
 class CompiledFilter:
-    """Filters a 2D or 3D complex64 image in place, with or without padding."""
+    """Filters a 2D or 3D complex64 image, with or without padding."""
 
     def __init__(self, shape: Shape, spectra: np.ndarray) -> None:
         self.shape, self.padded = shape, spectra.shape[1:]
@@ -63,19 +74,23 @@ class CompiledFilter:
         self.spectra /= math.prod(self.padded)
 
     def scratch(self) -> list[np.ndarray]:
-        """Return the work arrays of one thread. The first holds the image."""
         *depth, height, width = map(_room, self.padded)
         work = [_aligned(_blocks(self.shape[-1]), height, LANES), _aligned(width, LANES)]
         for n in depth:
             pillars = _aligned(_blocks(math.prod(self.shape[1:])), n, LANES)
-            work = [pillars, _aligned(*self.shape[1:]), *work]
-        return [_aligned(*self.shape), *work]
+            work = [pillars, _aligned(*self.shape[1:]), _aligned(*self.shape[1:]), *work]
+        return work
 
-    def __call__(self, frame: int, image: np.ndarray, *work: np.ndarray) -> None:
-        if image.ndim == 2:
-            _plane(image, self.spectra[frame], work, *self.plans)
-        else:
-            _volume(image.reshape(len(image), -1), self.spectra[frame], work, self.plans)
+    def __call__(self, frame: int, images: Images, *work: np.ndarray) -> None:
+        image, coil, total = (a if a is None else a.reshape(len(a), -1) for a in images)
+        assert image is not None
+        apply = _plane if len(self.shape) == 2 else _volume
+        apply(
+            (image, image[:0] if coil is None else coil, total),
+            self.spectra[frame],
+            work,
+            self.plans,
+        )
 
 
 class BundleFilter:
@@ -107,9 +122,13 @@ class BundleFilter:
         #: The first row that each bundle's maps see, and the one past the last.
         self.seen = np.stack([used.argmax(1), (used * np.arange(1, used.shape[1] + 1)).max(1)], 1)
         self.costs = used.any(1) * (self.sizes[0] + used.sum(1))
-        for k in self.costs.nonzero()[0]:  # the memory of the others is never touched
-            index = self.places[:, None] + self.starts[k]
-            maps.reshape(len(maps), -1).take(index, 1, self.maps[k], "clip")
+
+        def copy(_: int, share: range) -> None:  # the memory of rows not seen is never touched
+            part = slice(share.start, share.stop)
+            offsets = (self.places, self.starts[part], self.seen[part])
+            _bundled(maps.reshape(len(maps), -1), offsets, self.sizes[1], self.maps[part])
+
+        in_shares(copy, len(self.starts), self.costs)
 
     def scratch(self) -> list[np.ndarray]:
         height, width = self.sizes
@@ -121,7 +140,7 @@ class BundleFilter:
     ) -> None:
         """Filter some bundles of a flat image into the same pixels of `result`, which are zero."""
         offsets = (self.places, self.starts[part], self.seen[part])
-        _bundles(source, result, offsets, self.maps[part], self.spectra[frame], work, self.plans)
+        _bundles((source, result), offsets, self.maps[part], self.spectra[frame], work, self.plans)
 
 
 def compiles(n: int) -> bool:
@@ -140,7 +159,8 @@ def _radices(n: int) -> list[int]:
         while n % radix == 0:
             found.append(radix)
             n //= radix
-    return sorted(found, key=lambda radix: radix == 4)  # the last stage of 4 is the cheapest
+    # A first stage of 2 can skip padding, and a last one of 4 is the cheapest.
+    return sorted(found, key=lambda radix: (radix == 4) - (radix == 2))
 
 
 def _plan(n: int) -> tuple[np.ndarray, np.ndarray]:

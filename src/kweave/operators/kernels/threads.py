@@ -5,8 +5,9 @@ beats threading inside each transform. ``torch.set_num_threads`` sets the number
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
@@ -57,6 +58,23 @@ def each(work: Callable[[int], T], count: int, shared: bool = True) -> list[T]:
     return [
         item for part in in_shares(lambda _, share: list(map(work, share)), count) for item in part
     ]
+
+
+@contextmanager
+def workers(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Yield so many threads for separate problems. Each has its part of torch's threads."""
+    threads, tracking = torch.get_num_threads(), torch.is_grad_enabled()
+
+    def start() -> None:
+        torch.get_num_threads()  # a thread takes up the number when it first asks for it
+        torch.set_grad_enabled(tracking)
+
+    torch.set_num_threads(max(threads // count, 1))
+    try:
+        with ThreadPoolExecutor(count, "kweave-worker", start) as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(threads)
 
 
 @cache

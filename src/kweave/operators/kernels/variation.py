@@ -1,7 +1,11 @@
-"""Anisotropic total variation of large complex64 images, in one pass for each axis.
+"""Differences along the axes of large complex64 images, in one pass for each axis.
 
 An axis is given by its length and its stride in the flat image.
 """
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -9,13 +13,19 @@ from torch import Tensor
 
 from kweave.compiled import Native
 from kweave.operators.kernels.threads import in_shares
+from kweave.operators.linalg import is_large
 
 #: The pixels from which these kernels repay their loading.
 WORTH = 100_000
-_ascend, _gather, _add_up = (
+_ascend, _gather, _add_up, _sweep = (
     Native(f"kweave.operators.kernels.native.steps:{name}")
-    for name in ("ascend", "gather", "add_up")
+    for name in ("ascend", "gather", "add_up", "sweep")
 )
+
+
+def serves(x: Tensor) -> bool:
+    """Tell whether these kernels can take an image, and are worth it."""
+    return x.dtype == torch.complex64 and is_large(x, size=WORTH)
 
 
 def force(
@@ -54,6 +64,35 @@ def total(x: Tensor, axes: list[tuple[int, int]]) -> float:
         return float(subtotal[0])
 
     return sum(in_shares(work, x.numel()))
+
+
+def smoothed(x: Tensor, ratios: Sequence[float], gain: float) -> Tensor:
+    """Overwrite x with gain·Π(I + ratio·C′C)⁻¹x, by the Thomas algorithm along each last axis."""
+    flat = _floats(x)
+    for axis, ratio in enumerate(ratios, x.ndim - len(ratios)):
+        length, stride = x.shape[axis], math.prod(x.shape[axis + 1 :])
+        if ratio == 0 and gain == 1:
+            continue
+        pivots = _pivots(length, ratio)
+        factors = np.stack([ratio / pivots, gain / pivots]).astype(np.float32)
+        in_shares(partial(_swept, flat, factors, stride), x.numel() // length)
+        gain = 1.0
+    return torch.from_numpy(flat.view(np.complex64)).view(x.shape)
+
+
+def _swept(flat: np.ndarray, factors: np.ndarray, stride: int, _: int, lines: range) -> None:
+    _sweep(flat, factors, stride, lines.start, lines.stop)
+
+
+@lru_cache(16)
+def _pivots(length: int, ratio: float) -> np.ndarray:
+    """Return D of the factors LDL′ of I + ratio·C′C."""
+    pivots = np.full(length, 1 + 2 * ratio)
+    pivots[0] -= ratio
+    pivots[-1] -= ratio
+    for k in range(1, length):
+        pivots[k] -= ratio**2 / pivots[k - 1]
+    return pivots
 
 
 def _floats(x: Tensor) -> np.ndarray:

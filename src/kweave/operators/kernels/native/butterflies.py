@@ -95,15 +95,16 @@ def _stage(line: np.ndarray, roots: np.ndarray, radix: int, gap: int, sign: int)
                 store(line, k, a + (b + c))
                 _put(line, k + gap, w1, sign, even + odd)
                 _put(line, k + 2 * gap, w2, sign, even - odd)
-        elif radix == 4 and gap == 1:  # the roots are all 1
+        elif radix == 4 and j == 0:  # the roots are all 1
             for group in range(groups):
-                k = j + group * span
-                a, b, c, d = load(line, k), load(line, k + 1), load(line, k + 2), load(line, k + 3)
+                k = group * span
+                a, b = load(line, k), load(line, k + gap)
+                c, d = load(line, k + 2 * gap), load(line, k + 3 * gap)
                 even, odd = a - c, _imaginary(sign, b - d)
                 store(line, k, (a + c) + (b + d))
-                store(line, k + 1, even + odd)
-                store(line, k + 2, (a + c) - (b + d))
-                store(line, k + 3, even - odd)
+                store(line, k + gap, even + odd)
+                store(line, k + 2 * gap, (a + c) - (b + d))
+                store(line, k + 3 * gap, even - odd)
         elif radix == 4:
             w2, w3 = roots[np.uintp(2) * turn], roots[np.uintp(3) * turn]
             for group in range(groups):
@@ -145,20 +146,32 @@ def _stage(line: np.ndarray, roots: np.ndarray, radix: int, gap: int, sign: int)
 def forward(line: np.ndarray, filled: int, plan: Any) -> None:
     """Transform the columns of `line`, whose rows from `filled` on count as zero."""
     radices, roots = plan
-    gap = len(roots)
+    halved = _halved(filled, plan)
+    gap = len(roots) >> halved
     for k in range(filled, gap):
         for lane in range(LANES):
             line[k, lane] = 0
-    for radix in radices:
-        gap //= radix
-        _stage(line, roots, radix, gap, -1)
+    for k in range(gap * halved):
+        _put(line, k + gap, roots[k], -1, load(line, k))
+    for stage in range(halved, len(radices)):
+        gap //= radices[stage]
+        _stage(line, roots, radices[stage], gap, -1)
 
 
 @kernel
-def inverse(line: np.ndarray, plan: Any) -> None:
+def inverse(line: np.ndarray, kept: int, plan: Any) -> None:
+    """Transform back. Only the first `kept` rows are sure to be right."""
     radices, roots = plan
-    gap = 1
-    for k in range(len(radices)):
-        radix = radices[len(radices) - 1 - k]
-        _stage(line, roots, radix, gap, 1)
-        gap *= radix
+    gap, halved = 1, _halved(kept, plan)
+    for stage in range(len(radices) - 1, halved - 1, -1):
+        _stage(line, roots, radices[stage], gap, 1)
+        gap *= radices[stage]
+    for k in range(kept * halved):
+        store(line, k, load(line, k) + _get(line, k + gap, roots[k], 1))
+
+
+@kernel(forceinline=True)
+def _halved(used: int, plan: Any) -> int:
+    """Return 1 if the outer stage has radix 2, and one point of each butterfly is padding."""
+    radices, roots = plan
+    return 1 if 0 < 2 * used <= len(roots) and radices[0] == 2 else 0

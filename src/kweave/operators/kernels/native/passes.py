@@ -10,10 +10,12 @@ import numpy as np
 from kweave.operators.kernels.native.butterflies import forward, inverse
 from kweave.operators.kernels.native.simd import (
     LANES,
+    joined,
     kernel,
     load,
     product,
     scaled,
+    split,
     store,
     transpose,
     weighed,
@@ -21,39 +23,49 @@ from kweave.operators.kernels.native.simd import (
 
 
 @kernel
-def _columns_forward(matrix: np.ndarray, columns: np.ndarray, plan: Any) -> None:
-    """Transform the columns of a matrix into (block, frequency, lane)."""
+def _columns_forward(matrix: np.ndarray, coil: np.ndarray, columns: np.ndarray, plan: Any) -> None:
+    """Transform the columns of coil·matrix into (block, frequency, lane). `coil` may be empty."""
     height, width = matrix.shape
     for block in range(len(columns)):
         line, left = columns[block], block * LANES
         for y in range(height):
-            if left + LANES <= width:
-                store(line, y, load(matrix[y], block))
-            else:
+            if left + LANES > width:
                 for lane in range(LANES):
-                    line[y, lane] = matrix[y, left + lane] if left + lane < width else 0
+                    x = min(left + lane, width - 1)
+                    line[y, lane] = matrix[y, x] * coil[y, x] if len(coil) else matrix[y, x]
+                store(line, y, split(load(line, y)))
+            elif len(coil):
+                store(line, y, product(split(load(coil[y], block)), split(load(matrix[y], block))))
+            else:
+                store(line, y, split(load(matrix[y], block)))
         forward(line, height, plan)
 
 
 @kernel
-def _columns_inverse(matrix: np.ndarray, columns: np.ndarray, plan: Any) -> None:
-    height, width = matrix.shape
+def _columns_inverse(total: np.ndarray, coil: np.ndarray, columns: np.ndarray, plan: Any) -> None:
+    """Add the adjoint of `_columns_forward` to `total`."""
+    height, width = total.shape
     for block in range(len(columns)):
         line, left = columns[block], block * LANES
-        inverse(line, plan)
+        inverse(line, height, plan)
         for y in range(height):
-            if left + LANES <= width:
-                store(matrix[y], block, load(line, y))
-            else:
-                for lane in range(width - left):
-                    matrix[y, left + lane] = line[y, lane]
+            pack = load(line, y)
+            if left + LANES > width:
+                store(line, y, joined(pack))
+                for x in range(left, width):
+                    value = line[y, x - left]
+                    total[y, x] += value * coil[y, x].conjugate() if len(coil) else value
+                continue
+            if len(coil):
+                pack = product(scaled(split(load(coil[y], block)), 1, -1), pack)
+            store(total[y], block, load(total[y], block) + joined(pack))
 
 
 @kernel
-def plane(image: np.ndarray, spectrum: np.ndarray, work: Any, down: Any, across: Any) -> None:
-    """Filter an image in place. The spectrum is (block of rows, column, lane)."""
-    columns, line = work
-    _columns_forward(image, columns, down)
+def plane(images: Any, spectrum: np.ndarray, work: Any, plans: Any) -> None:
+    """Add coil′·filter(coil·image) to a total. The spectrum is (block of rows, column, lane)."""
+    (image, coil, total), (columns, line), (down, across) = images, work, plans
+    _columns_forward(image, coil, columns, down)
     for rows in range(len(spectrum)):
         for block in range(len(columns)):
             transpose(columns[block], rows * LANES, line, block * LANES)
@@ -61,63 +73,91 @@ def plane(image: np.ndarray, spectrum: np.ndarray, work: Any, down: Any, across:
         gains = spectrum[rows]
         for k in range(len(gains)):
             store(line, k, weighed(load(line, k), gains, k))
-        inverse(line, across)
+        inverse(line, image.shape[1], across)
         for block in range(len(columns)):
             transpose(line, block * LANES, columns[block], rows * LANES)
-    _columns_inverse(image, columns, down)
+    _columns_inverse(total, coil, columns, down)
 
 
 @kernel
-def volume(image: np.ndarray, spectrum: np.ndarray, work: Any, plans: Any) -> None:
-    """Filter a (depth, pixel) volume in place. `cut` is a plane, and has room for whole packs."""
-    pillars, cut, columns, line = work
-    _columns_forward(image, pillars, plans[0])
+def volume(images: Any, spectrum: np.ndarray, work: Any, plans: Any) -> None:
+    """As `plane`, for (depth, pixel) volumes. The two cuts are planes with room for whole packs."""
+    (image, coil, total), (pillars, cut, filtered, columns, line) = images, work
+    _columns_forward(image, coil, pillars, plans[0])
     for z in range(len(spectrum)):
         for block in range(len(pillars)):
-            store(cut, block, load(pillars[block], z))
-        plane(cut, spectrum[z], (columns, line), plans[1], plans[2])
+            pack = load(pillars[block], z)
+            store(cut, block, joined(pack))
+            store(filtered, block, pack - pack)
+        plane((cut, coil[:0], filtered), spectrum[z], (columns, line), plans[1:])
         for block in range(len(pillars)):
-            store(pillars[block], z, load(cut, block))
-    _columns_inverse(image, pillars, plans[0])
+            store(pillars[block], z, split(load(filtered, block)))
+    _columns_inverse(total, coil, pillars, plans[0])
+
+
+@kernel
+def _gather(source: np.ndarray, offsets: Any, first: int, last: int, packs: np.ndarray) -> None:
+    """Fill packs from a flat image, where pixel p of a lane is at ``places[p] + starts[lane]``."""
+    places, starts = offsets
+    adjacent = _adjacent(starts)
+    for p in range(first, last):
+        if adjacent:
+            store(packs, p, load(source[np.uintp(places[p] + starts[0]) :], 0))
+        else:
+            for lane in range(LANES):
+                packs[p, lane] = source[np.uintp(places[p] + starts[lane])]
+    for p in range(first, last):
+        store(packs, p, split(load(packs, p)))
+
+
+@kernel
+def _scatter(target: np.ndarray, offsets: Any, first: int, last: int, packs: np.ndarray) -> None:
+    places, starts = offsets
+    adjacent = _adjacent(starts)
+    for p in range(first, last):
+        if adjacent:
+            store(target[np.uintp(places[p] + starts[0]) :], 0, joined(load(packs, p)))
+        else:
+            store(packs, p, joined(load(packs, p)))
+            for lane in range(LANES):
+                target[np.uintp(places[p] + starts[lane])] = packs[p, lane]
+
+
+@kernel(forceinline=True)
+def _adjacent(starts: np.ndarray) -> bool:
+    return bool(starts[LANES - 2] + 1 == starts[LANES - 1] == starts[0] + LANES - 1)
+
+
+@kernel
+def bundled(maps: np.ndarray, offsets: Any, width: int, result: np.ndarray) -> None:
+    """Copy the rows that are seen of flat maps into (bundle, coil, pixel, lane)."""
+    places, starts, seen = offsets
+    for k in range(len(starts)):
+        first, last = seen[k, 0] * width, seen[k, 1] * width
+        for coil in range(len(maps)):
+            _gather(maps[coil], (places, starts[k]), first, last, result[k, coil])
 
 
 @kernel
 def bundles(
-    source: np.ndarray,
-    result: np.ndarray,
-    offsets: Any,
-    maps: np.ndarray,
-    spectrum: np.ndarray,
-    work: Any,
-    plans: Any,
+    images: Any, offsets: Any, maps: np.ndarray, spectrum: np.ndarray, work: Any, plans: Any
 ) -> None:
-    """Apply `_bundle` to each row of the starts and the maps."""
-    places, starts, seen = offsets
+    """Apply Σ S′F′·spectrum·FS to bundles of planes of a flat image, one plane in each lane."""
+    (source, result), (places, starts, seen), width = images, offsets, len(spectrum)
     for k in range(len(starts)):
-        if seen[k, 0] < seen[k, 1]:
-            _bundle(source, result, (places, starts[k], seen[k]), maps[k], spectrum, work, plans)
+        top, bottom, own = seen[k, 0], seen[k, 1], (places, starts[k])
+        if top < bottom:
+            _gather(source, own, top * width, bottom * width, work[0])
+            _bundle(top, bottom, maps[k], spectrum, work, plans)
+            _scatter(result, own, top * width, bottom * width, work[1])
 
 
 @kernel
 def _bundle(
-    source: np.ndarray,
-    result: np.ndarray,
-    offsets: Any,
-    maps: np.ndarray,
-    spectrum: np.ndarray,
-    work: Any,
-    plans: Any,
+    top: int, bottom: int, maps: np.ndarray, spectrum: np.ndarray, work: Any, plans: Any
 ) -> None:
-    """Apply Σ S′F′·spectrum·FS to LANES planes of a flat image, one in each lane.
-
-    Pixel p of a lane lies at ``places[p] + starts[lane]``. The maps are (coil, pixel, lane), and
-    the spectrum is (column, row). Outside the rows from `top` to `bottom`, the maps are zero.
-    """
-    (places, starts, seen), (image, total, rows, column), (down, across) = offsets, work, plans
-    (width, height), top, bottom = spectrum.shape, seen[0], seen[1]
-    for p in range(top * width, bottom * width):
-        for lane in range(LANES):
-            image[p, lane], total[p, lane] = source[np.uintp(places[p] + starts[lane])], 0
+    """The spectrum is (column, row). Outside the rows from `top` to `bottom`, the maps are zero."""
+    (image, total, rows, column), (down, across), (width, height) = work, plans, spectrum.shape
     for coil in range(len(maps)):
         own = maps[coil]
         for y in range(top, bottom):
@@ -134,16 +174,13 @@ def _bundle(
             forward(column, bottom - top, down)
             for y in range(height):
                 store(column, y, scaled(load(column, y), spectrum[x, y], spectrum[x, y]))
-            inverse(column, down)
+            inverse(column, bottom - top, down)
             for y in range(top, bottom):
                 store(rows[y], x, load(column, y - top))
         for y in range(top, bottom):
             line = rows[y]
-            inverse(line, across)
+            inverse(line, width, across)
             for x in range(width):
-                conjugate = scaled(load(own, y * width + x), 1, -1)
-                summand = product(conjugate, load(line, x))
-                store(total, y * width + x, load(total, y * width + x) + summand)
-    for p in range(top * width, bottom * width):
-        for lane in range(LANES):
-            result[np.uintp(places[p] + starts[lane])] = total[p, lane]
+                p = y * width + x
+                summand = product(scaled(load(own, p), 1, -1), load(line, x))
+                store(total, p, load(total, p) + summand if coil else summand)

@@ -2,8 +2,11 @@
 
 Numba leaves vectorization to LLVM, which gives up on butterflies because their rows might overlap.
 A `Pack` is one row of a C-contiguous (n, LANES) array, and supports ``+``, ``-`` and scaling.
+The arithmetic wants all real parts before all imaginary ones, and then needs no shuffles: what
+comes from an image goes through `split`, and what goes back through `joined`.
 """
 
+import itertools
 import operator
 from functools import partial
 from typing import Any
@@ -43,6 +46,20 @@ def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _FLOATS)(order))
 
 
+def _permutation(order: list[int]) -> Any:
+    def permute(_: Any, pack: Any) -> Any:
+        return _PACK(_PACK), lambda _, builder, __, packs: _shuffled(builder, packs[0], order)
+
+    return intrinsic(permute)
+
+
+_SWAP = [k ^ LANES for k in range(_FLOATS)]
+#: Exchanges the real and the imaginary parts.
+swapped = _permutation(_SWAP)
+split = _permutation([*range(0, _FLOATS, 2), *range(1, _FLOATS, 2)])
+joined = _permutation([k // 2 + k % 2 * LANES for k in range(_FLOATS)])
+
+
 @intrinsic
 def load(_: Any, rows: Any, index: Any) -> Any:
     """Return ``rows[index]``."""
@@ -71,19 +88,10 @@ def scaled(_: Any, pack: Any, real: Any, imaginary: Any) -> Any:
         pair = _VECTOR(None)
         for k in (0, 1):
             pair = builder.insert_element(pair, arguments[1 + k], ir.IntType(32)(k))
-        return builder.fmul(arguments[0], _shuffled(builder, pair, [0, 1] * LANES), flags=_FUSED)
+        factors = _shuffled(builder, pair, [k // LANES for k in range(_FLOATS)])
+        return builder.fmul(arguments[0], factors, flags=_FUSED)
 
     return _PACK(_PACK, types.float32, types.float32), emit
-
-
-@intrinsic
-def swapped(_: Any, pack: Any) -> Any:
-    """Exchange the real and the imaginary parts."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffled(builder, arguments[0], [k ^ 1 for k in range(_FLOATS)])
-
-    return _PACK(_PACK), emit
 
 
 @intrinsic
@@ -93,10 +101,10 @@ def product(_: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, second = arguments
         real, imaginary = (
-            _shuffled(builder, first, [k & ~1 | part for k in range(_FLOATS)]) for part in (0, 1)
+            _shuffled(builder, first, [*range(start, start + LANES)] * 2) for start in (0, LANES)
         )
-        turned = _shuffled(builder, second, [k ^ 1 for k in range(_FLOATS)])
-        turned = builder.fmul(turned, _VECTOR([-1.0, 1.0] * LANES))
+        signs = _VECTOR([-1.0] * LANES + [1.0] * LANES)
+        turned = builder.fmul(_shuffled(builder, second, _SWAP), signs)
         terms = (
             builder.fmul(*pair, flags=_FUSED) for pair in ((real, second), (imaginary, turned))
         )
@@ -113,7 +121,7 @@ def weighed(_: Any, pack: Any, gains: Any, index: Any) -> Any:
         data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
         rows = builder.bitcast(data, ir.VectorType(ir.FloatType(), LANES).as_pointer())
         row = builder.load(builder.gep(rows, [arguments[2]]), align=4)
-        doubled = _shuffled(builder, row, [k // 2 for k in range(_FLOATS)])
+        doubled = _shuffled(builder, row, [*range(LANES)] * 2)
         return builder.fmul(arguments[0], doubled)
 
     return _PACK(_PACK, gains, types.intp), emit
@@ -124,21 +132,29 @@ def transpose(_: Any, source: Any, first: Any, target: Any, place: Any) -> Any:
     """Copy LANES rows from ``source[first]`` on to ``target[place]``, as columns."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows = ir.VectorType(ir.DoubleType(), LANES).as_pointer()  # a double is one complex64
+        quad, index = ir.VectorType(ir.FloatType(), 4), ir.IntType(32)
         origin, goal = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            builder.bitcast(
+                _row(context, builder, types.void(signature.args[k]), arguments[k : k + 2]),
+                quad.as_pointer(),
+            )
             for k in (0, 2)
         )
-        origin = builder.gep(builder.bitcast(origin, rows), [arguments[1]])
-        goal = builder.gep(builder.bitcast(goal, rows), [arguments[3]])
-        index = ir.IntType(32)
-        block = [builder.load(builder.gep(origin, [index(k)]), align=4) for k in range(LANES)]
-        for k in range(LANES):
-            column = rows.pointee(None)
-            for lane, row in enumerate(block):
-                value = builder.extract_element(row, index(k))
-                column = builder.insert_element(column, value, index(lane))
-            builder.store(column, builder.gep(goal, [index(k)]), align=4)
+
+        def at(rows: Any, row: int, part: int, lane: int) -> Any:
+            return builder.gep(rows, [index((row * _FLOATS + part + lane) // 4)])
+
+        def mixed(a: Any, b: Any, *order: int) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(index, 4)(order))
+
+        # In blocks of 4 by 4, as shuffles across the halves of a register are slow.
+        for part, row, lane in itertools.product((0, LANES), *[range(0, LANES, 4)] * 2):
+            a, b, c, d = (builder.load(at(origin, row + k, part, lane), align=4) for k in range(4))
+            for k in (0, 2):
+                upper, lower = (mixed(*pair, k, k + 4, k + 1, k + 5) for pair in ((a, b), (c, d)))
+                for half in (0, 1):
+                    column = mixed(upper, lower, *(2 * half + m for m in (0, 1, 4, 5)))
+                    builder.store(column, at(goal, lane + k + half, part, row), align=4)
 
     return types.void(source, types.intp, target, types.intp), emit
 

@@ -1,11 +1,15 @@
 """The compiled loops of `variation`, on interleaved real and imaginary parts.
 
-Each works on the pixels from `first` to `last`. Slices keep indices plain, so the loops vectorize.
+Each works on the pixels, or lines, from `first` to `last`.
+Slices keep indices plain, so the loops vectorize.
 """
 
 import numpy as np
 
 from kweave.operators.kernels.native.simd import kernel
+
+# Unsigned indices need no check for wrapping.
+_ZERO, _ONE, _TWO = map(np.uintp, range(3))
 
 
 @kernel(inline="always")
@@ -69,3 +73,46 @@ def add_up(
             real, imaginary = there[2 * k] - here[2 * k], there[2 * k + 1] - here[2 * k + 1]
             subtotal += np.sqrt(real * real + imaginary * imaginary)
         total[0] += subtotal
+
+
+@kernel(fastmath={"contract"})
+def sweep(x: np.ndarray, factors: np.ndarray, stride: int, first: int, last: int) -> None:
+    """Solve a tridiagonal system along the lines from `first` to `last`, several side by side."""
+    (links, gains), length = (factors[0], factors[1]), factors.shape[1]
+    while first < last:
+        block, place = divmod(first, stride)
+        lines = x[2 * (block * length * stride + place) :]
+        if stride == 1:  # the lines of a group overlap their latencies
+            count = min(last - first, 7)
+            for k in range(1, length):
+                for line in range(count):
+                    at = np.uintp(2 * (line * length + k))
+                    lines[at] += links[k - 1] * lines[at - _TWO]
+                    lines[at + _ONE] += links[k - 1] * lines[at - _ONE]
+            for k in range(length - 1, -1, -1):
+                link, step = (links[k], _TWO) if k < length - 1 else (np.float32(0), _ZERO)
+                for line in range(count):
+                    at = np.uintp(2 * (line * length + k))
+                    lines[at] = gains[k] * lines[at] + link * lines[at + step]
+                    at += _ONE
+                    lines[at] = gains[k] * lines[at] + link * lines[at + step]
+        else:
+            count = min(last - first, stride - place, 256)
+            for k in range(1, length):
+                here, before, link = (
+                    lines[2 * k * stride :],
+                    lines[2 * (k - 1) * stride :],
+                    links[k - 1],
+                )
+                for m in range(2 * count):
+                    here[m] += link * before[m]
+            for k in range(length - 1, -1, -1):
+                link, step = (links[k], 1) if k < length - 1 else (np.float32(0), 0)
+                here, after, gain = (
+                    lines[2 * k * stride :],
+                    lines[2 * (k + step) * stride :],
+                    gains[k],
+                )
+                for m in range(2 * count):
+                    here[m] = gain * here[m] + link * after[m]
+        first += count

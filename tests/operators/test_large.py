@@ -5,7 +5,7 @@ import pytest
 import torch
 from oracles import relative_error
 
-from kweave.operators import FFT, NUFFT, Coils, Convolution, Grid
+from kweave.operators import FFT, NUFFT, Coils, Convolution, Grid, linalg
 from kweave.operators.kernels import convolution, variation
 from kweave.operators.linalg import largest, root_sum_of_squares
 from kweave.regularizers.spatial import tikhonov, tv
@@ -14,6 +14,8 @@ from kweave.sampling.trajectories import radial
 from kweave.solvers import Problem, monitor, solve
 from kweave.solvers.admm import admm, pdhg
 from kweave.solvers.cg import cg
+from kweave.solvers.majorizers import smoothed
+from kweave.solvers.proximal_gradient import pogm
 from kweave.solvers.splits import TermSplit
 
 
@@ -99,3 +101,38 @@ def test_the_monitor_follows_the_cost_without_the_model(
     )
     assert len(calls) <= 4
     assert torch.equal(watched.x, solve(exact, solver, max_iter=30).x)
+
+
+@pytest.mark.parametrize("ratios", [(0.3, 0.0, 20.0), (0.0, 0.1), (2.0, 1.0, 0.5, 0.0)])
+def test_compiled_smoothing_solves_its_system(ratios, monkeypatch):
+    monkeypatch.setattr(variation, "WORTH", 0)
+    x = randn(2, 3, 37, 15)
+    back = smoothed(x.clone(), ratios, 0.5).numpy()
+    for axis, ratio in enumerate(ratios, -len(ratios)):
+        C = np.diff(np.eye(x.shape[axis]), axis=0)
+        back = np.moveaxis(
+            np.moveaxis(back, axis, -1) @ (np.eye(len(C.T)) + ratio * C.T @ C), -1, axis
+        )
+    assert relative_error(2 * back, x) < 2e-5
+
+
+@pytest.mark.parametrize("solver", [admm, pogm])
+def test_solvers_that_reuse_memory_find_the_same_minimizer(solver, monkeypatch):
+    shape, maps = (19, 22), torch.exp(1j * torch.rand(3, 19, 22)) / 3**0.5
+    maps[:, :3] = 0
+    A, truth = FFT(shape, torch.rand(shape) > 0.4) @ Coils(maps), torch.zeros(shape) + 0j
+    truth[6:15, 4:12] = 1
+    problem = Problem(A, A(truth + 0.03 * randn(*shape)), [tv(Grid.of(shape), weight=0.01)])
+    start = problem.first_image.clone()
+    plain = solve(problem, solver, start, max_iter=200).x
+    monkeypatch.setattr(variation, "WORTH", 0)
+    monkeypatch.setattr(linalg, "is_large", lambda *_: True)
+    monkeypatch.setattr(monitor, "_FEW", 0)
+    cost, pairs = monitor.Monitor(problem), []
+    found = solve(
+        problem, solver, start, max_iter=200, observe=lambda x, _: pairs.append((cost(x), x))
+    )
+    assert torch.equal(start, problem.first_image)
+    assert problem.cost(found.x) == pytest.approx(problem.cost(plain), rel=1e-3)
+    for value, x in pairs[:30]:  # what was yielded has not been written over
+        assert value == pytest.approx(problem.cost(x), rel=2e-3)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 
-from kweave.operators.differences import Differences
 from kweave.operators.linalg import inner, squared_magnitude
 from kweave.solvers.problem import Problem
 from kweave.solvers.scaling import bright_level
@@ -41,9 +40,10 @@ class Levels:
         first, seed = problem.first_image.detach(), torch.Generator().manual_seed(0)
         # With differences C, ‖CA′‖² is the trace of C′C·A′A, which noise probes (Hutchinson 1989).
         probe = torch.randn(first.shape, dtype=problem.like.dtype, generator=seed).to(first.device)
-        image, C = problem.A.gram(probe), Differences(first.shape[-ndim:])
+        image = problem.A.gram(probe)
+        trace = sum(float(inner(probe.diff(dim=a), image.diff(dim=a))) for a in range(-ndim, 0))
         seen = max(int(image.count_nonzero()), 1)
-        gain = (max(float(inner(C.gram(probe), image)), 0.0) / (2 * ndim * seen)) ** 0.5
+        gain = (max(trace, 0.0) / (2 * ndim * seen)) ** 0.5
         white = float(bright_level(first))
         return cls(noise / white, gain, white, float(squared_magnitude(first / white).mean()))
 

@@ -48,7 +48,7 @@ def program() -> NoReturn:
 
 
 def _tune_allocation() -> None:
-    """New pages cost more than a pass over them: make them huge, and reuse those of freed arrays."""
+    """New pages cost more than a pass over them: make them huge, and reuse freed ones."""
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(-3, 2**25)  # M_MMAP_THRESHOLD

@@ -11,7 +11,7 @@ from torch import Tensor
 from kweave.errors import InputError
 from kweave.operators.linalg import norm
 from kweave.pipeline import Acquisition, Findings, Job, Reconstruction, Truth
-from kweave.pipeline.reconstruction import Iteration
+from kweave.pipeline.iteration import Iteration
 from kweave.solvers.admm import admm
 from kweave.solvers.cg import cg
 from kweave.solvers.problem import Problem

@@ -12,7 +12,7 @@ from kweave.config import catalog, registry
 from kweave.config.registry import Component
 from kweave.errors import InputError
 from kweave.pipeline import Findings, Job, Model
-from kweave.pipeline.reconstruction import Iteration
+from kweave.pipeline.iteration import Iteration
 from kweave.regularizers.joint import Saturating
 from kweave.regularizers.loraks import Loraks
 from kweave.regularizers.low_rank import LowRank

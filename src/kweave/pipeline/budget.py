@@ -18,6 +18,7 @@ from kweave.operators.grid import Grid
 from kweave.pipeline.acquisition import SliceIndex
 from kweave.pipeline.job import Job
 from kweave.sampling.pattern import Pattern
+from kweave.solvers.slabs import SLAB, WHOLE
 
 # What a large job loads and buffers beside its arrays, in bytes.
 _LIBRARIES = 95e6
@@ -27,6 +28,8 @@ _HARMLESS = 8e9
 _WORTH_A_CORE, _MOST_AT_ONCE = 30e6, 4
 # The arrays of the unknown's size that a solver holds, where the regularizers do not tell.
 _HELD = {"streamed_cg": 5.3, "adjoint": 3, "sharing": 8, "gauss_newton": 16, "spline_al": 28}
+_COUPLING = ("field", "gating", "motion", "basis", "support")
+_WITHIN_SLICES = {"tikhonov", "temporal_tv", "temporal_smoothness", "respiratory_tv"}
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,12 @@ def peak_values(config: Mapping[str, Any], sizes: Sizes, segments: float = 0) ->
     held = (1 + sizes.copies + 0.2 * (not on_grid)) * data + (1 if unfused else 2) * maps
     solving = arrays * unknown + unfused + 6.3 * data * (solver == "spline_al")
     checking = (1 if on_grid else 2) * data + min(arrays / 2 + 3 * (arrays > 6), 15) * unknown
+    if _splits(config, grid.ndim) and unknown > WHOLE and not unfused:
+        share = min(max(1.5 * SLAB / unknown, 1 / grid.spatial[0]), 1)
+        solving, checking = (
+            share * (solving + data) + 5 * unknown,
+            (1 if on_grid else 2) * data + 5 * unknown,
+        )
     if not on_grid:
         # The Toeplitz form doubles each axis. A series of volumes is taken for a stack.
         padded = 4 * math.prod(grid.spatial[-2:]) if frames > 1 else 2**grid.ndim * pixels
@@ -139,6 +148,14 @@ def peak_values(config: Mapping[str, Any], sizes: Sizes, segments: float = 0) ->
         fine = scanned * (images * coils + 4) + 2 * coils * pixels
         drawing = sizes.refine**grid.ndim * fine + 4 * data * (not on_grid)
     return sizes.besides + max(drawing, held + max(solving, checking))
+
+
+def _splits(config: Mapping[str, Any], ndim: int) -> bool:
+    """Foresee whether a volume is solved in slabs. Its sampling is taken to allow that."""
+    stages = (config.get(group, {}).get("name", "none") for group in _COUPLING)
+    direct = config.get("kinetics", {}).get("method") == "direct"
+    plain = ndim == 3 and set(stages) == {"none"} and not direct
+    return plain and set(config.get("regularizer") or ()) <= _WITHIN_SLICES
 
 
 def _count(settings: Mapping[str, Any], key: str) -> int:

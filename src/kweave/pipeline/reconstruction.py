@@ -16,22 +16,22 @@ from kweave.io.memory import trim_heap
 from kweave.operators.base import Operator
 from kweave.operators.fourier.field import OffResonance
 from kweave.operators.grid import Grid
-from kweave.operators.linalg import is_large, norm, root_sum_of_squares
+from kweave.operators.linalg import distance, is_large, norm, root_sum_of_squares
 from kweave.pipeline import holdout
 from kweave.pipeline.acquisition import Acquisition, FieldMap
 from kweave.pipeline.checks import Check, relative_noise
 from kweave.pipeline.encoding import Encoding
 from kweave.pipeline.estimate import Estimate, Findings
+from kweave.pipeline.iteration import Iteration, Watch, run_solver
 from kweave.pipeline.model import Model
 from kweave.pipeline.truth import Truth
 from kweave.regularizers.term import Regularizer
 from kweave.sampling.pattern import Pattern
-from kweave.solvers.driver import Solution, solve
-from kweave.solvers.implicit import System, detached
+from kweave.solvers.driver import Solution
 from kweave.solvers.monitor import Monitor
 from kweave.solvers.problem import Problem
-from kweave.solvers.requirements import Solver
 from kweave.solvers.scaling import normalized
+from kweave.solvers.slabs import Schedule, in_order, slabs
 from kweave.traits import has
 
 # Steps far under the noise no longer lower the error. The factor is empirical.
@@ -43,26 +43,6 @@ _HEAVY = 2**23
 Step = Callable[..., Any]
 #: Sees each row of the history, and the most iterations that there will be.
 Observer = Callable[[dict[str, float], int], None]
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """A solver with its settings, its start, and when it stops.
-
-    A `direct` solver is exact after one step. An `implicit` one is conjugate gradients, perhaps
-    `preconditioned`, whose gradient comes from `kweave.solvers.implicit`. A `tol` of ``auto``
-    follows the noise.
-    """
-
-    name: str
-    solver: Solver
-    max_iter: int = 1
-    tol: float | Literal["auto"] = 0.0
-    from_guess: bool = True
-    direct: bool = False
-    implicit: bool = False
-    preconditioned: bool = False
-    assume_converged: bool = False
 
 
 #: Takes ``model``, ``strength`` and whatever a stage may take.
@@ -99,6 +79,8 @@ class Reconstruction:
         Whether data and maps are scaled to 1, and whether the history has the cost and the error.
     check
         Whether an estimate gets its residual, and warnings if the model leaves too much of it.
+    schedule
+        Solves the slabs of a large volume that splits exactly.
     """
 
     method: Method
@@ -111,6 +93,7 @@ class Reconstruction:
     normalize: bool = True
     monitor: bool = False
     check: bool = False
+    schedule: Schedule = in_order
 
     def __call__(
         self,
@@ -142,25 +125,32 @@ class Reconstruction:
         race = self.race and self.race(problem=problem, scale=scale, **context)
         scale = scale / gain
         target = reference / scale if reference is not None and self.monitor else None
-        cost, set_up = Monitor(problem) if self.monitor else None, clock() - started
+        target_norm = 1.0 if target is None else norm(target) or 1.0
+        set_up, start = clock() - started, None if start is None else start / scale
 
-        @torch.no_grad()
-        @timed(findings.metrics, "monitor")
-        def watch(x: Tensor, row: dict[str, float]) -> None:
-            if cost is not None:
-                row["cost"] = cost(x)
-            if target is not None:
-                row["nrmse"] = norm(model.image(x) - target) / (norm(target) or 1.0)
-            if race is not None:
-                race(x, row)
-            if observe is not None:
-                observe(row, iteration.max_iter)
+        def watcher(problem: Problem, part: Callable[[Tensor], Tensor]) -> Watch:
+            cost = Monitor(problem) if self.monitor else None
+
+            @torch.no_grad()
+            @timed(findings.metrics, "monitor")
+            def watch(x: Tensor, row: dict[str, float]) -> None:
+                if cost is not None:
+                    row["cost"] = cost(x)
+                if target is not None:
+                    row["nrmse"] = distance(model.image(x), part(target)) / target_norm
+                if race is not None:
+                    race(x, row)
+                if observe is not None:
+                    observe(row, iteration.max_iter)
+
+            return watch
 
         tidy = trim_heap if is_large(acquisition.kspace, size=_HEAVY) else lambda: None
         tidy()
-        solution = _solve(
-            problem, iteration, None if start is None else start / scale, set_up, watch
-        )
+        whole = race or model.synthesis or acquisition.requires_grad or iteration.direct
+        if parts := [] if whole else slabs(problem):
+            findings.info["slabs"] = len(parts)
+        solution = run_solver(problem, iteration, parts, start, set_up, watcher, self.schedule)
         tidy()
         _describe(findings, acquisition, problem, iteration, solution)
         if self.check:
@@ -274,7 +264,7 @@ class Reconstruction:
 
         def error(strength: float) -> float:
             trial = bare.regularized(_scaled(problem.regularizers, strength))
-            solution = _solve(trial, iteration, None, 0.0, lambda *_: None)
+            solution = run_solver(trial, iteration, slabs(trial))
             if solution.interrupted:
                 raise KeyboardInterrupt
             predicted = whole.operator(model.series(solution.x))
@@ -300,55 +290,6 @@ def no_gradient(solver: str) -> str:
         n for n in catalog.options("solver") if has(registry.factory("solver", n), "differentiable")
     ]
     return f"solver={solver} gives no gradient. Choose from: {', '.join(names)}."
-
-
-def _solve(
-    problem: Problem,
-    iteration: Iteration,
-    start: Tensor | None,
-    set_up: float,
-    watch: Callable[[Tensor, dict[str, float]], None],
-) -> Solution:
-    """Run the solver. Its times include the seconds of `set_up`, and those of the first image."""
-    started, solved = clock(), detached(problem) if iteration.implicit else problem
-
-    def observe(x: Tensor, row: dict[str, float]) -> None:
-        row["seconds"] += set_up
-        watch(x, row)
-
-    def first() -> Tensor:
-        nonlocal set_up
-        x = start
-        if x is None and iteration.from_guess:
-            x, _ = solved.first_image, solved.first_norm  # the norm stays if the image is released
-        elif x is not None and x.shape != problem.shape:
-            raise InputError(
-                f"the start is {dimensions(x.shape)}, but the unknown is "
-                f"{dimensions(problem.shape)}."
-            )
-        set_up += clock() - started
-        return solved.zeros() if x is None else x
-
-    stopping: dict[str, Any] = {"max_iter": iteration.max_iter, "tol": iteration.tol}
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not iteration.implicit):
-        # No name here holds the first image, so that it goes once the solver has left it.
-        solution = solve(
-            solved,
-            iteration.solver,
-            first(),
-            max_iter=iteration.max_iter,
-            tol=stopping["tol"],
-            observe=observe,
-        )
-    if iteration.implicit and torch.is_grad_enabled():
-        system = System.of(problem, solved, precondition=iteration.preconditioned, **stopping)
-        solution.x = system.differentiated(
-            solution.x,
-            [row["change"] for row in solution.history],
-            lambda: problem.first_image if start is None and iteration.from_guess else start,
-            iteration.assume_converged,
-        )
-    return replace(solution, seconds=set_up + solution.seconds)
 
 
 def _describe(

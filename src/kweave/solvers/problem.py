@@ -105,6 +105,10 @@ class Problem:
         """The data."""
         return self._scaled(self._data)
 
+    def mapped(self, linear: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return a linear function of the data, without a scaled copy of them."""
+        return self._scaled(linear(self._data))
+
     @cached_property
     def data_norm(self) -> float:
         """‖y‖."""
@@ -174,7 +178,7 @@ class Problem:
     @cached_property
     def backprojection(self) -> Tensor:
         """A′y."""
-        return self._scaled(self.A.adjoint(self._data))
+        return self.mapped(self.A.adjoint)
 
     @cached_property
     def gridding(self) -> Tensor:
@@ -189,7 +193,7 @@ class Problem:
     def first_image(self) -> Tensor:
         """A cheap estimate of the solution, at its scale."""
         if self.guess is not None:
-            return self.masked(self._scaled(self.guess(self._data)))
+            return self.masked(self.mapped(self.guess))
         gain = math.prod(stage.norm_bound or 1.0 for stage in self.A.factors)
         sampling, *others = self.A.factors
         if isinstance(sampling, Pixels):

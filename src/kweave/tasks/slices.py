@@ -35,6 +35,7 @@ from kweave.reporting.metrics import border_error
 from kweave.runs import checkpoint
 from kweave.runs.folder import FINISHED_SLICES
 from kweave.sampling.pixels import PixelPattern
+from kweave.tasks.slabs import SharedSlabs
 
 Scanned = tuple[Acquisition, Truth | None]
 # The settings that change no slice.
@@ -52,24 +53,23 @@ def estimates(
     key = hashlib.sha256(
         json.dumps([settings, job.result.versions], default=str, sort_keys=True).encode()
     )
+    folder, ranks = job.result.folder, "RANK" in os.environ and source is None
+    shelf = None if folder is None else folder / FINISHED_SLICES / key.hexdigest()[:16]
+    joining = process_group(job.device) if ranks else nullcontext(ProcessGroup())
     with job.progress("preparing", None) as bar:
         work = _Work(job, reconstruction, bar)
         try:
             with timed(job.result.metrics, "read"):
                 data = opened(job) if source is None else None
-            if isinstance(data, Slices) and len(data.indices) > 1:
-                with (
-                    process_group(job.device)
-                    if "RANK" in os.environ
-                    else nullcontext(ProcessGroup()) as group
-                ):
-                    _Stack(work, data, group, key.hexdigest()[:16]).run()
-            else:
-                if os.environ.get("WORLD_SIZE", "1") != "1":
-                    job.note(
-                        "only the slices of a scan are shared: each process does this job whole."
-                    )
-                work.all(acquisitions(job, data) if source is None else source)
+            with joining as group:
+                if isinstance(data, Slices) and len(data.indices) > 1:
+                    _Stack(work, data, group, shelf).run()
+                else:
+                    slabs = SharedSlabs(job, group, shelf if source is None else None)
+                    work.reconstruction = replace(reconstruction, schedule=slabs)
+                    work.all(acquisitions(job, data) if source is None else source)
+                    if os.environ.get("WORLD_SIZE", "1") != "1" and not slabs.used:
+                        job.note("this job does not split into slices: each process does it whole.")
         except KeyboardInterrupt:
             if not work.done:
                 raise
@@ -130,11 +130,11 @@ class _Work:
 class _Stack:
     """The slices of a scan. In each round every process takes one, and rank 0 stores them."""
 
-    def __init__(self, work: _Work, source: Slices, group: ProcessGroup, key: str) -> None:
+    def __init__(
+        self, work: _Work, source: Slices, group: ProcessGroup, shelf: Path | None
+    ) -> None:
         self.work, self.job, self.source, self.group = work, work.job, source, group
-        folder = self.job.result.folder
-        self.shelf = None if folder is None else folder / FINISHED_SLICES / key
-        self.metrics = self.job.result.metrics
+        self.shelf, self.metrics = shelf, self.job.result.metrics
         #: Whether the first slice has been seen here, and the contrast study that it tells of.
         self.settled = False
         self.exam: Exam | None = None

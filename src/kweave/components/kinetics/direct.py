@@ -22,7 +22,7 @@ from kweave.operators.base import Diagonal, Operator
 from kweave.operators.linalg import norm
 from kweave.operators.signal import Label
 from kweave.pipeline import Acquisition, Findings, Model, Reconstruction, Truth
-from kweave.pipeline.reconstruction import Iteration
+from kweave.pipeline.iteration import Iteration
 from kweave.pipeline.window import Window
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.gauss_newton import gauss_newton

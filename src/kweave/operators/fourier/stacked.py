@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -92,6 +93,24 @@ class Stacked(Operator):
         for channel, own in zip(samples, slices, strict=True):
             own.copy_(self._by_slice(channel))
         return slices
+
+    def slab(self, start: int, length: int) -> tuple["Stacked", Callable[[Tensor], Tensor]]:
+        """Return the operator of some slices of a complete stack, and what makes their data."""
+        views, _, readout = self._split
+        heights = (torch.arange(length).to(self.heights) - length // 2) * (2 * math.pi / length)
+        thin = Stacked(self.plane, length, heights, (views * length, readout))
+        if self.maps is not None:
+            thin.maps = self.maps[:, start : start + length].contiguous()
+            thin.out_shape = (len(self.maps), *thin.out_shape)
+        gram = self.gram
+        assert isinstance(gram, Convolution)
+        vars(thin)["gram"] = Convolution(thin.shape, gram.spectrum, thin.maps)
+        matrix = thin._across @ self._across[:, start : start + length].mH
+
+        def narrow(y: Tensor) -> Tensor:
+            return (matrix.to(y) @ y.reshape(*y.shape[:-2], *self._split)).flatten(-3, -2)
+
+        return thin, narrow
 
     def on_grid(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return Cartesian lines as a series of k-spaces, with its mask. Repeats are averaged."""

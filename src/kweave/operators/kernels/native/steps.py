@@ -107,10 +107,10 @@ def sweep(x: np.ndarray, factors: np.ndarray, stride: int, first: int, last: int
                 for m in range(2 * count):
                     here[m] += link * before[m]
             for k in range(length - 1, -1, -1):
-                link, step = (links[k], 1) if k < length - 1 else (np.float32(0), 0)
+                link, ahead = (links[k], 1) if k < length - 1 else (np.float32(0), 0)
                 here, after, gain = (
                     lines[2 * k * stride :],
-                    lines[2 * (k + step) * stride :],
+                    lines[2 * (k + ahead) * stride :],
                     gains[k],
                 )
                 for m in range(2 * count):

@@ -17,7 +17,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-BENCH ?= $(filter-out harness scans,$(basename $(notdir $(wildcard benchmarks/*.py))))
+# The races for speed and memory. The other scripts measure quality, take hours, and run by name.
+BENCH ?= whole cg_sense memory solvers design dynamic learning loraks low_rank breathing sweeps
 bench: $(VENV)/.peers
 	@status=0; for name in $(BENCH); do $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 

@@ -1,6 +1,6 @@
 """Free-breathing reconstruction: the 2D recipes, GRASP against BART, and the patient size.
 
-Name any of ``recipes``, ``grasp`` and ``patient`` to run only those.
+Name any of ``recipes``, ``grasp`` and ``patient`` to run only those. The last runs only by name.
 """
 
 import json
@@ -136,5 +136,5 @@ if __name__ == "__main__":
         patient_iterations(int(sys.argv[2]))
     else:
         parts = {"recipes": recipes, "grasp": grasp, "patient": patient}
-        for name in sys.argv[1:] or parts:
+        for name in sys.argv[1:] or ["recipes", "grasp"]:
             parts[name]()

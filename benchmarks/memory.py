@@ -43,6 +43,8 @@ CASES = {
     "kinetics.aif=population "
     "kinetics.frame_time=5 kinetics.t1=1 kinetics.flip_angle=20 kinetics.repetition_time=0.005",
     "radial series": "experiment=grasp data.shape=[192,192]",
+    "stack of stars, in slabs": "experiment=grasp data.shape=[16,96,96] sampling.shots=156 "
+    "binning.frames=12 coils.count=4",
 }
 
 

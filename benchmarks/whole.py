@@ -4,7 +4,7 @@
         [--tools kweave bartorch bart] [--keep FOLDER]
 
 Without rows, all but ``patient`` run. ``--keep`` stores the scans and the times, so that the tools
-can run one at a time. BART's settings were chosen on scans of another seed.
+can run one at a time. BART's weights were chosen for its least error.
 """
 
 import argparse
@@ -28,15 +28,17 @@ from kweave.clock import stages
 from kweave.io.arrays.cfl import read_cfl, write_cfl
 from kweave.operators import Convolution, Grid
 from kweave.regularizers.spatial import tv
+from kweave.solvers.majorizers import smoothed
 from kweave.solvers.splits import TermSplit
 
 PEERS = {"bartorch": "BART 1.0", "bart": "bart"}
 SLICE = DATA / "brain-8ch" / "cartesian_ksp.npy"
-#: BART's commands for each file of a row, whose number takes the place of {}.
+#: BART's commands for each file of a row, whose number takes the place of {}. Without -S, each
+#: slice of the stack would have a scale of its own.
 COMMANDS = {
     "slice": ["ecalib -m1 kspace maps", "pics -l1 -r0.005 -i30 kspace maps image"],
-    "volume": ["ecalib -m1 kspace maps", "pics -l1 -r0.01 -i30 kspace maps image"],
-    "stack": ["ecalib -m1 kspace{} maps{}", "pics -l1 -r0.006 -i30 kspace{} maps{} image{}"],
+    "volume": ["ecalib -m1 kspace maps", "pics -l1 -r0.003 -i30 kspace maps image"],
+    "stack": ["ecalib -m1 kspace{} maps{}", "pics -S -l1 -r0.006 -i30 kspace{} maps{} image{}"],
     "series": [
         "nufft -i -t -d48:48:1 inner_spokes inner_kspace mean",
         "fft -u 3 mean centre",
@@ -179,10 +181,10 @@ def compile_kernels():
     """Only a first run compiles, and none of those that are timed should be it."""
     shape = (64, 128, 128)
     x, maps = torch.zeros(shape, dtype=torch.complex64), torch.ones(2, *shape) + 0j
-    for sizes in ((1, 128, 128), (1, 256, 256)):
+    for sizes in ((1, 128, 128), (1, 256, 256), (128, 256, 256)):
         Convolution(shape, torch.ones(sizes), maps)(x)
     term = tv(Grid.of(shape), weight=1.0)
-    TermSplit(term, 1.0).force(x), term.cost(x)
+    TermSplit(term, 1.0).force(x), term.cost(x), smoothed(x, [1.0])
 
 
 def main():

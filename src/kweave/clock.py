@@ -14,6 +14,7 @@ STAGES = (
 )
 
 _lock = threading.RLock()
+_imported: set[str] = set()
 # The seconds that the clock has stood, and the time that it shows while it stands.
 _state: tuple[float, float | None] = (0.0, None)
 
@@ -39,8 +40,11 @@ def loading() -> Iterator[None]:
 
 def late_import(name: str) -> Any:
     """Import a module that is too slow to load for the runs that do not need it."""
-    with loading():
-        return importlib.import_module(name)
+    if name not in _imported:
+        with loading():
+            importlib.import_module(name)
+        _imported.add(name)
+    return importlib.import_module(name)
 
 
 @contextmanager

@@ -152,7 +152,7 @@ def test_the_fast_gram_survives_composition():
 def test_both_cpu_filters_equal_a_plain_fft(shape, data):
     lengths = st.sampled_from([9, 10, 12, 15, 24, 40, 16, 18, 25, 27, 28, 32, 46, 49, 60, 61])
     padded = [data.draw(lengths) for _ in shape]
-    x, spectrum = randn(*shape).numpy(), torch.rand(padded).numpy()
+    x, spectrum = randn(*shape, dtype=torch.complex64).numpy(), torch.rand(padded).numpy()
     axes = range(len(shape))
     expected = np.fft.ifftn(spectrum * np.fft.fftn(x, padded, axes))
     for kind in (NumpyFilter, CompiledFilter):

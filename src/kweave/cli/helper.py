@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from kweave.errors import InputError
+from kweave.io.digests import hash_early
 
 if TYPE_CHECKING:
     from kweave.runs.result import Result
@@ -44,6 +45,8 @@ def run_with_help(prepare: Callable[[], Order], started: float) -> "Result":
         _importer.start()
         if isinstance(order := ask(None), InputError):
             raise order
+        if order and order["config"].get("data", {}).get("name") == "kspace":
+            hash_early(order["config"]["data"].get("path"))
         _importer.join()
         from kweave.tasks.runner import draw, execute
 

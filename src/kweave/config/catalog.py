@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
@@ -85,18 +85,17 @@ def groups() -> list[str]:
 
 def options(group: str) -> dict[str, Option]:
     """Return a group's options by name. Files that start with an underscore are only included."""
-    paths = (path for folder in reversed(folders()) for path in _files(folder / group))
-    return dict(sorted({path.stem: Option(group, path.stem, path) for path in paths}.items()))
+    return {name: Option(group, name, path) for name, path in _paths(group).items()}
 
 
 def option(group: str, name: str) -> Option:
     """Return one option, or raise an error that names the nearest."""
-    known = options(group)
+    known = _paths(group)
     if name not in known:
         raise InputError(
             f"there is no {group}={name}.{suggest(name, known)}\nChoose from: {', '.join(known)}."
         )
-    return known[name]
+    return Option(group, name, known[name])
 
 
 def studies() -> dict[str, Option]:
@@ -130,6 +129,22 @@ def read_text(path: Path) -> str:
     return re.sub(r"\r\n?", "\n", text)
 
 
+def _paths(group: str) -> dict[str, Path]:
+    """Look into the folders each time, since a notebook may add a file. Paths are slow to make."""
+    places = (f"{folder}{os.sep}{group}" for folder in reversed(folders()))
+    return _by_name(tuple((place, _names(place)) for place in places))
+
+
+@lru_cache(256)
+def _by_name(listings: tuple[tuple[str, tuple[str, ...]], ...]) -> dict[str, Path]:
+    paths = (Path(place, name) for place, names in listings for name in names)
+    return dict(sorted({path.stem: path for path in paths}.items()))
+
+
 def _files(folder: Path) -> Iterator[Path]:
-    names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208 (glob is slow)
-    return (folder / name for name in names if name.endswith(".yaml") and name[0] != "_")
+    return (folder / name for name in _names(str(folder)))
+
+
+def _names(folder: str) -> tuple[str, ...]:
+    names = os.listdir(folder) if os.path.isdir(folder) else []  # noqa: PTH112, PTH208 (faster)
+    return tuple(name for name in sorted(names) if name.endswith(".yaml") and name[0] != "_")

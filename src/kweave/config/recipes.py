@@ -64,7 +64,7 @@ def _applicable(
             ]:
                 notes.append(
                     f"{_title(recipe, layers)} sets {', '.join(alike)} for {group}={own[0]}. "
-                    f"{group}={present['name']} keeps its own defaults."
+                    f"{group}={present['name']} does not take that over."
                 )
         elif replaced or group in typed or ("experiment" in typed and "name" in present):
             others = {key for name in options for key in _keys(group, name)}

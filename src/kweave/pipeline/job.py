@@ -1,6 +1,5 @@
 """What a task is given: checked settings, components, randomness, and a result to fill."""
 
-import hashlib
 import logging
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +15,7 @@ from kweave.config import catalog, registry
 from kweave.config.registry import Component
 from kweave.errors import InputError, suggest
 from kweave.io.arrays.formats import InMemory
+from kweave.io.digests import digest
 from kweave.operators.fourier.backends import resolve_backend
 from kweave.pipeline.choices import Components, unused
 from kweave.pipeline.estimate import Findings
@@ -155,11 +155,8 @@ class Job:
             )
         pair = [path.with_suffix(s) for s in (".cfl", ".hdr") if path.suffix in (".cfl", ".hdr")]
         for part in filter(Path.is_file, pair or [path]):
-            if str(part.absolute()) in self.result.inputs:
-                continue
-            with part.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-            self.result.inputs[str(part.absolute())] = digest
+            if str(part.absolute()) not in self.result.inputs:
+                self.result.inputs[str(part.absolute())] = digest(part)
         return path
 
     def note(self, message: str) -> None:

@@ -33,10 +33,12 @@ def _centred(
     ndim: int,
     before: Tensor | None = None,
     after: Tensor | None = None,
+    kept: dict[object, tuple[Tensor, Tensor]] | None = None,
 ) -> Tensor:
     """Return after·F(before·x).
 
     A large array is transformed an image at a time, and is centred by ramps of phase, not shifts.
+    The last ramps stay in `kept`, for a caller that goes through the coils.
     """
     axes, factors = tuple(range(-ndim, 0)), [f for f in (before, after) if f is not None]
     if not is_large(x, *factors) or any(f.ndim > x.ndim for f in factors):
@@ -44,13 +46,19 @@ def _centred(
         x = torch.fft.fftshift(transform(x, dim=axes, norm="ortho"), axes)
         return x if after is None else after * x
     x, sign = as_complex(x), 1 if transform is torch.fft.fftn else -1
-    ramp, offset = x.new_ones(()), 1 + 0j
-    for n in x.shape[-ndim:]:
-        turn = sign * 2j * math.pi / n
-        ramp = ramp[..., None] * (turn * (torch.arange(n) * (n // 2) % n).double()).exp().to(x)
-        offset *= cmath.exp(-turn * ((n // 2) ** 2 % n))
-    first = ramp if before is None else ramp * before
-    last = offset * (ramp if after is None else ramp * after)
+    kept = {} if kept is None else kept
+    if (ramps := kept.get(key := (sign, x.dtype))) is None:
+        kept.clear()
+        ramp, offset = x.new_ones(()), 1 + 0j
+        for n in x.shape[-ndim:]:
+            turn = sign * 2j * math.pi / n
+            ramp = ramp[..., None] * (turn * (torch.arange(n) * (n // 2) % n).double()).exp().to(x)
+            offset *= cmath.exp(-turn * ((n // 2) ** 2 % n))
+        ramps = kept[key] = (
+            ramp if before is None else ramp * before,
+            offset * (ramp if after is None else ramp * after),
+        )
+    first, last = ramps
     result = x.new_empty(x.shape, dtype=torch.promote_types(first.dtype, last.dtype))
     block = x.shape[-max(first.ndim, last.ndim) :]
     step = max(1, _BATCH // math.prod(block))
@@ -96,12 +104,16 @@ class FFT(Operator):
         super().__init__(full, full)
         self.mask = mask
         self.unitary = mask is None
+        # Real weights may be learned, and so change in place.
+        self._ramps: dict[object, tuple[Tensor, Tensor]] | None = (
+            {} if mask is None or mask.dtype == torch.bool else None
+        )
 
     def forward(self, x: Tensor) -> Tensor:
-        return _centred(torch.fft.fftn, x, self.ndim, after=self.mask)
+        return _centred(torch.fft.fftn, x, self.ndim, after=self.mask, kept=self._ramps)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _centred(torch.fft.ifftn, y, self.ndim, before=self.mask)
+        return _centred(torch.fft.ifftn, y, self.ndim, before=self.mask, kept=self._ramps)
 
     @cached_property
     def gram(self) -> Operator:

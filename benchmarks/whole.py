@@ -44,11 +44,11 @@ COMMANDS = {
         "fft -u 3 mean centre",
         "resize -c 0 192 1 192 centre padded",
         "ecalib -m1 padded maps",
-        "pics -u1 -C5 -i50 -R T:1024:0:0.005 -t spokes kspace maps image",
+        "pics -u0.1 -C5 -i50 -R T:1024:0:0.005 -R T:3:0:0.001 -t spokes kspace maps image",
     ],
 }
-#: Beside the defaults, kweave is stopped where it reached BART's error on the other seed.
-EARLY = {"volume": 23, "stack": 23, "series": 6}
+#: Beside the defaults, kweave is stopped where it reaches BART's error.
+EARLY = {"stack": 23, "series": 2}
 # BART 1.0 comes as a Python package. The time that Python takes to load it is not counted.
 IN_PROCESS = """
 import sys, time

@@ -120,7 +120,7 @@ def _primal_dual(
     data = DataSplit(problem, _FIRST_DATA_PENALTY)
     splits, rebalance = _term_splits(problem, penalty)
     solve = metric.inverse(data.penalty, [split.penalty for split in splits])
-    relaxed, lookahead = x.clone(), x
+    relaxed, lookahead = x.clone(), x.clone()  # they are overwritten
     unseen, held = Unseen.of(problem), _Gradients(data)
     for iteration in count(1):
         rate = relaxation if iteration > 1 else 1.0
@@ -133,12 +133,14 @@ def _primal_dual(
             # Along a direction of curvature c, the update of p is a momentum method whose error
             # falls fastest at μ ∝ √c. So μ is set to 0.45·√c, with c measured along the recent
             # iterates. The factor is empirical.
-            path, gradient = lookahead - anchor, data.gradient + pull
+            path = plus(lookahead, anchor, -1, anchor)
+            gradient = data.gradient + pull
+            turn = plus(gradient, anchor_gradient, -1, anchor_gradient)
             if (length := metric.squared_length(path)) > 0:
-                curvature = max(float(inner(path, gradient - anchor_gradient)) / length, 0.0)
+                curvature = max(float(inner(path, turn)) / length, 0.0)
                 data.penalty = min(max(0.45 * curvature**0.5, data.penalty / 3), 1.0)
             anchor, anchor_gradient = lookahead, gradient
-            del path, gradient
+            del path, gradient, turn
             rebalance(x)
             solve = metric.inverse(data.penalty, [split.penalty for split in splits])
         relaxed = between(relaxed, x, rate, relaxed)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kweave.operators.differences import Differences
-from kweave.operators.linalg import between
+from kweave.operators.linalg import between, is_large
 from kweave.solvers.majorizers import smoothed
 from kweave.solvers.problem import Problem
 from kweave.solvers.splits import TermSplit
@@ -37,7 +37,10 @@ class Unseen:
         return cls(coils.energy > 0) if any(spatial) else None
 
     def restart(self, points: list[Tensor], splits: list[TermSplit]) -> list[Tensor]:
-        """Give all points the smooth extension of the first one's border, and rest the duals."""
+        """Give all points the smooth extension of the first one's border, and rest the duals.
+
+        Large points are overwritten.
+        """
         border = self.seen & (Differences(self.seen.shape).gram(1.0 * self.seen) != 0)
         ratios = [(max(self.seen.shape) / 20) ** 2] * self.seen.ndim
         weights, extension = (
@@ -49,7 +52,10 @@ class Unseen:
             if isinstance(split.term.transform, Differences) and split.dual is not None:
                 split.dual.masked_fill_(~self.seen, 0)
         self.mean, self.count = extension, 1
-        return [torch.where(self.seen, point, extension) for point in points]
+        return [
+            torch.where(self.seen, point, extension, out=point if is_large(point) else None)
+            for point in points
+        ]
 
     def calm(self, x: Tensor) -> Tensor:
         """Return x with these pixels averaged since the restart, which has the same limit."""

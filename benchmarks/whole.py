@@ -142,14 +142,12 @@ def one_slice(tools, folder, repeats=4):
 
 
 def scaling(folder):
-    """Processor seconds and memory, less those of a run on next to nothing."""
+    """A run's seconds after its start, and its memory beyond that of a run on next to nothing."""
 
     def cost(overrides):
-        before = sum(os.times()[2:4])
-        _, peak, _ = kweave_process(
-            *overrides, "solver.max_iter=10", "solver.tol=0", "report=false"
-        )
-        return np.array([sum(os.times()[2:4]) - before, peak])
+        few = ["solver.max_iter=10", "solver.tol=0", "report=false"]
+        runs = [kweave_process(*overrides, *few) for _ in range(2)]
+        return np.min([[m["total_seconds"] - m["start_seconds"], peak] for _, peak, m in runs], 0)
 
     def scan(make, **sizes):
         return ["data=kspace", *make(folder, **sizes).overrides]
@@ -162,11 +160,11 @@ def scaling(folder):
         ),
         "spokes, 400 and 4,000": (400, lambda n: ["experiment=cg_sense", f"sampling.shots={n}"]),
     }
-    floor, rows = cost(["data.shape=[16,16]"]), []
+    floor, rows = cost(["data.shape=[16,16]"]) * [0, 1], []
     for name, (count, overrides) in cases.items():
         few, many = (cost(overrides(n)) - floor for n in (count, 10 * count))
         rows.append([name, *np.stack([few, many, many / few], 1).ravel().tolist()])
-    table("Ten times the work", ["more", "CPU s", "then", "ratio", "GB", "then", "ratio"], rows)
+    table("Ten times the work", ["more", "seconds", "then", "ratio", "GB", "then", "ratio"], rows)
 
 
 def patient(folder):

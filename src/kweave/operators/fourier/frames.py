@@ -1,7 +1,7 @@
 """Non-Cartesian sampling of a series, in which each shot sees one frame."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -58,16 +58,31 @@ class FramedNUFFT(Operator):
         batch = x.shape[: x.ndim - len(self.in_shape)]
         images = as_complex(x).reshape(math.prod(batch), -1, *self.shape)
         samples = images.new_empty(len(images), *self.out_shape)
-        for frame, (shots, nufft) in self.parts.items():
+
+        def sample(frame: int, shots: Tensor, nufft: NUFFT) -> None:
             samples[:, shots] = nufft.forward(images[:, frame])
+
+        self._for_each_frame(sample, x)
         return samples.reshape(*batch, *self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         samples = as_complex(y).reshape(-1, *self.out_shape)
         images = samples.new_zeros(len(samples), math.prod(self.frames), *self.shape)
-        for frame, (shots, nufft) in self.parts.items():
+
+        def grid(frame: int, shots: Tensor, nufft: NUFFT) -> None:
             images[:, frame] = nufft.adjoint(samples[:, shots])
+
+        self._for_each_frame(grid, y)
         return images.reshape(*y.shape[:-2], *self.in_shape)
+
+    def _for_each_frame(self, work: Callable[[int, Tensor, NUFFT], None], values: Tensor) -> None:
+        """Threads take frames, so that a single coil keeps them busy too. Autograd takes none."""
+        tracked = torch.is_grad_enabled() and (
+            values.requires_grad or self.trajectory.requires_grad
+        )
+        parts = [(frame, *part) for frame, part in self.parts.items()]
+        shared = self.large and not tracked and len(parts) >= 4 * torch.get_num_threads()
+        each(lambda k: work(*parts[k]), len(parts), shared)
 
     @cached_property
     def gram(self) -> Operator:

@@ -21,44 +21,52 @@ from kweave.operators.kernels.native.simd import (
     weighed,
 )
 
+# So many blocks of columns are copied together, so that each visit to a row reads a run of it.
+_TILE = 16
+
 
 @kernel
 def _columns_forward(matrix: np.ndarray, coil: np.ndarray, columns: np.ndarray, plan: Any) -> None:
     """Transform the columns of coil·matrix into (block, frequency, lane). `coil` may be empty."""
     height, width = matrix.shape
-    for block in range(len(columns)):
-        line, left = columns[block], block * LANES
+    for first in range(0, len(columns), _TILE):
+        last = min(first + _TILE, len(columns))
         for y in range(height):
-            if left + LANES > width:
-                for lane in range(LANES):
-                    x = min(left + lane, width - 1)
-                    line[y, lane] = matrix[y, x] * coil[y, x] if len(coil) else matrix[y, x]
-                store(line, y, split(load(line, y)))
-            elif len(coil):
-                store(line, y, product(split(load(coil[y], block)), split(load(matrix[y], block))))
-            else:
-                store(line, y, split(load(matrix[y], block)))
-        forward(line, height, plan)
+            for block in range(first, last):
+                line, left = columns[block], block * LANES
+                if left + LANES > width:
+                    for lane in range(LANES):
+                        x = min(left + lane, width - 1)
+                        line[y, lane] = matrix[y, x] * coil[y, x] if len(coil) else matrix[y, x]
+                    store(line, y, split(load(line, y)))
+                    continue
+                pack = split(load(matrix[y], block))
+                store(line, y, product(split(load(coil[y], block)), pack) if len(coil) else pack)
+        for block in range(first, last):
+            forward(columns[block], height, plan)
 
 
 @kernel
 def _columns_inverse(total: np.ndarray, coil: np.ndarray, columns: np.ndarray, plan: Any) -> None:
     """Add the adjoint of `_columns_forward` to `total`."""
     height, width = total.shape
-    for block in range(len(columns)):
-        line, left = columns[block], block * LANES
-        inverse(line, height, plan)
+    for first in range(0, len(columns), _TILE):
+        last = min(first + _TILE, len(columns))
+        for block in range(first, last):
+            inverse(columns[block], height, plan)
         for y in range(height):
-            pack = load(line, y)
-            if left + LANES > width:
-                store(line, y, joined(pack))
-                for x in range(left, width):
-                    value = line[y, x - left]
-                    total[y, x] += value * coil[y, x].conjugate() if len(coil) else value
-                continue
-            if len(coil):
-                pack = product(scaled(split(load(coil[y], block)), 1, -1), pack)
-            store(total[y], block, load(total[y], block) + joined(pack))
+            for block in range(first, last):
+                line, left = columns[block], block * LANES
+                pack = load(line, y)
+                if left + LANES > width:
+                    store(line, y, joined(pack))
+                    for x in range(left, width):
+                        value = line[y, x - left]
+                        total[y, x] += value * coil[y, x].conjugate() if len(coil) else value
+                    continue
+                if len(coil):
+                    pack = product(scaled(split(load(coil[y], block)), 1, -1), pack)
+                store(total[y], block, load(total[y], block) + joined(pack))
 
 
 @kernel

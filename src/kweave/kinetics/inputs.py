@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kweave.errors import InputError
 
@@ -78,12 +77,15 @@ class Input:
         """
         rate = torch.as_tensor(rate, dtype=torch.float64).to(self.time)[..., None] / MINUTE
         time, steps = time.to(self.time), self.time.diff()
-        gains = _piece(rate, steps, self.values[:-1], self.values[1:])
-        totals = pad(_accumulated(gains, torch.exp(-rate * steps)), (1, 0))
+        gains = _piece(rate, steps, self.values[:-1], self.values[1:]).movedim(-1, 0)
+        decays = torch.exp(-rate * steps).movedim(-1, 0)
+        totals = [torch.zeros_like(gains[0])]
+        for gain, decay in zip(gains, decays, strict=True):
+            totals.append(torch.addcmul(gain, decay, totals[-1]))
         index = (torch.searchsorted(self.time, time.contiguous(), right=True) - 1).clamp_min(0)
         since = (time - self.time[index]).clamp_min(0)
         leading = torch.broadcast_shapes(rate.shape[:-1], time.shape[:-1])
-        before = totals.expand(*leading, -1).gather(-1, index.expand(*leading, -1))
+        before = torch.stack(totals, -1).expand(*leading, -1).gather(-1, index.expand(*leading, -1))
         latest = _piece(rate, since, self.values[index], self(time))
         return (before * torch.exp(-rate * since) + latest) / MINUTE
 
@@ -93,18 +95,6 @@ class Input:
             return Input(self.time + delay, self.values)
         time = Input.of(torch.zeros_like, float(self.time[-1]), float(self.time[0])).time
         return Input(time + delay, MINUTE / transit * self.convolved(MINUTE / transit, time))
-
-
-def _accumulated(gains: Tensor, decays: Tensor) -> Tensor:
-    """Return total[k] = gains[k] + decays[k]·total[k − 1] along the last axis, by joining pairs."""
-    if (count := gains.shape[-1]) == 1:
-        return gains
-    (g, h), (d, e) = (
-        pad(v, (0, count % 2)).unflatten(-1, (-1, 2)).unbind(-1) for v in (gains, decays)
-    )
-    odd = _accumulated(torch.addcmul(h, e, g), d * e)
-    even = torch.addcmul(g, d, pad(odd[..., :-1], (1, 0)))
-    return torch.stack([even, odd], -1).flatten(-2)[..., :count]
 
 
 def _piece(rate: Tensor, length: Tensor, first: Tensor, last: Tensor) -> Tensor:

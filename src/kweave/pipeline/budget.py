@@ -25,7 +25,7 @@ _LIBRARIES = 95e6
 # Under so many bytes, a simulation's pattern may be made first, which sharpens the estimate.
 _HARMLESS = 8e9
 # Python's own steps hold its lock. They outweigh the rest in smaller slices, and in more at once.
-_WORTH_A_CORE, _MOST_AT_ONCE = 30e6, 4
+_WORTH_A_CORE, _MOST_AT_ONCE = 80e6, 4
 # The arrays of the unknown's size that a solver holds, where the regularizers do not tell.
 _HELD = {"streamed_cg": 5.3, "adjoint": 3, "sharing": 8, "gauss_newton": 16, "spline_al": 28}
 _COUPLING = ("field", "gating", "motion", "basis", "support")

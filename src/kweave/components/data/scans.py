@@ -190,7 +190,7 @@ class Slices:
     def acquisition(self, index: int) -> tuple[Acquisition, Truth | None] | None:
         if len(self.indices) > 1:
             self.job.note(
-                f"{len(self.indices)} slices are reconstructed one by one. data.slice picks one."
+                f"{len(self.indices)} slices are reconstructed separately. data.slice picks one."
             )
         if (scan := self.read(index)) is None:
             self.job.note(f"slice {index} is zero everywhere, and so is its image.")

@@ -41,3 +41,11 @@ def test_the_estimate_is_near_the_arrays_that_were_measured(overrides, segments,
     sizes = Sizes(Grid.of((112, 112, 80)), 8)
     values = peak_values(plain(compose(overrides.split())), sizes, segments)
     assert 8e-6 * values == pytest.approx(measured, rel=0.2)
+
+
+def test_a_radial_volume_gets_no_credit_for_slabs(monkeypatch):
+    config = plain(compose(["regularizer=tikhonov"]))
+    jobs = [Sizes(Grid.of((128, 128, 128)), 8, samples) for samples in (None, 2**20)]
+    cartesian, radial = (peak_values(config, sizes) for sizes in jobs)
+    monkeypatch.setattr("kweave.pipeline.budget.WHOLE", np.inf)
+    assert cartesian < peak_values(config, jobs[0]) and radial == peak_values(config, jobs[1])

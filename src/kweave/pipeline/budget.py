@@ -129,13 +129,12 @@ def peak_values(config: Mapping[str, Any], sizes: Sizes, segments: float = 0) ->
     unfused = (3 * (mapped and sets > 1) + 5 * (segments > 0 and on_grid)) * coils * frames * pixels
     held = (1 + sizes.copies + 0.2 * (not on_grid)) * data + (1 if unfused else 2) * maps
     solving = arrays * unknown + unfused + 6.3 * data * (solver == "spline_al")
-    checking = (1 if on_grid else 2) * data + min(arrays / 2 + 3 * (arrays > 6), 15) * unknown
-    if _splits(config, grid.ndim) and unknown > WHOLE and not unfused:
-        share = min(max(1.5 * SLAB / unknown, 1 / grid.spatial[0]), 1)
-        solving, checking = (
-            share * (solving + data) + 5 * unknown,
-            (1 if on_grid else 2) * data + 5 * unknown,
-        )
+    kept = min(arrays / 2 + 3 * (arrays > 6), 15)
+    # A single volume on a trajectory is never split.
+    if _splits(config, grid.ndim) and unknown > WHOLE and not unfused and (on_grid or frames > 1):
+        share, kept = min(max(1.5 * SLAB / unknown, 1 / grid.spatial[0]), 1), 5
+        solving = share * (solving + data) + kept * unknown
+    checking = (1 if on_grid else 2) * data + kept * unknown
     if not on_grid:
         # The Toeplitz form doubles each axis. A series of volumes is taken for a stack.
         padded = 4 * math.prod(grid.spatial[-2:]) if frames > 1 else 2**grid.ndim * pixels

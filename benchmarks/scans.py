@@ -14,6 +14,7 @@ from kweave.phantoms.brain import brain
 from kweave.phantoms.breathing import Pose
 from kweave.phantoms.physics import add_noise, birdcage, smooth_phase
 from kweave.sampling.masks import lines, poisson
+from kweave.sampling.trajectories import radial
 from kweave.sampling.views import stars
 
 SNR_DB = 30
@@ -82,12 +83,35 @@ def series(folder, seed=1, frames=24, size=192, spokes=21, coils=8):
         write_cfl(folder / f"inner_{name}", array[:, size - 46 : size + 47])  # for the coil maps
         framed = array.reshape(*array.shape[:2], frames, spokes, -1).transpose(0, 1, 3, 4, 2)
         write_cfl(folder / name, framed.reshape(*framed.shape[:4], *[1] * 6, frames))
-    overrides = (
-        f"data.path={folder}/scan.npz data.key=kspace data.axes=csr data.shape=[{size},{size}] "
-        "sampling=trajectory sampling.key=spokes sampling.units=radians "
-        f"binning=time binning.frames={frames}"
-    )
-    return Scan(overrides.split(), truth.abs().numpy())
+    overrides = [*_along_spokes(folder, shape), "binning=time", f"binning.frames={frames}"]
+    return Scan(overrides, truth.abs().numpy())
+
+
+def ball(folder, seed=1, size=96, spokes=3000, coils=8, snr_db=45):
+    """Spokes over the sphere through a head. BART also gets the roots of their density weights.
+
+    All spokes cross the bright centre, so the image is about as noisy as the others at 30 dB.
+    """
+    shape, rng = (size,) * 3, np.random.default_rng(seed)
+    truth, points = brain(shape, seed), radial(shape, shots=spokes).trajectory.float()
+    channels = birdcage(shape, coils) * truth * smooth_phase(shape, rng)
+    kspace = add_noise(NUFFT(shape, points)(channels), snr_db, rng).numpy()
+    np.savez(folder / "scan.npz", kspace=kspace, spokes=points.numpy())
+    cycles = points.numpy() * size / (2 * math.pi)
+    roots = np.linalg.norm(cycles, axis=-1).clip(0.25) / (size / 2)
+    arrays = {"kspace": kspace.T[None], "spokes": cycles.T, "weights": roots.T[None]}
+    for name, array in arrays.items():
+        write_cfl(folder / name, array)
+        write_cfl(folder / f"inner_{name}", array[:, size - 23 : size + 24])  # for the coil maps
+    return Scan(_along_spokes(folder, shape), truth.numpy())
+
+
+def _along_spokes(folder, shape):
+    return (
+        f"data.path={folder}/scan.npz data.key=kspace data.axes=csr "
+        f"data.shape=[{','.join(map(str, shape))}] "
+        "sampling=trajectory sampling.key=spokes sampling.units=radians"
+    ).split()
 
 
 def patient(folder, seed=1, shape=(64, 192, 192), spokes=2000, coils=8):

@@ -1,123 +1,173 @@
-"""Learned trajectories on real brains, beside spirals that are tuned on those same brains.
+"""Learned trajectories on real images, beside hand designs that are tuned on those same images.
 
-    python benchmarks/trajectories.py [RUN ...]
+    python benchmarks/trajectories.py robust|long|3d [RUN ...] [--built-in]
 
-Without run folders, it trains three seeds of learn_robust and one of learn_quick. The scans are
-simulated here, apart from training's own simulator.
+Without run folders, it trains three seeds of the recipe. The scans are simulated here, apart from
+training's own simulator. ``--built-in`` takes the objects on which settings are chosen.
 """
 
-import sys
+import argparse
+import math
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-import nibabel
+import heads
 import numpy as np
-import scipy.io
 import torch
 from harness import DATA, table
 
 import kweave
-from kweave.io.arrays.cfl import read_cfl
+from kweave.io.girf import read_response, response_files
 from kweave.learning.limits import Limits
-from kweave.learning.spirals import best_spiral
+from kweave.learning.spirals import LAYOUTS, best_design
 from kweave.operators import NUFFT, Grid
 from kweave.operators.fourier.fft import fft, ifft, resize
-from kweave.phantoms.physics import add_noise, birdcage, smooth_phase
+from kweave.operators.fourier.field import OffResonance
+from kweave.phantoms.physics import birdcage, field_map, receiver_noise
 from kweave.pipeline import Acquisition
+from kweave.pipeline.simulate import folded
 from kweave.reporting.metrics import quality
 from kweave.sampling import Pattern
 from kweave.sampling.trajectories import radial
-from kweave.waveforms import Constraints, Hardware
+from kweave.waveforms import Hardware
+from kweave.waveforms.coverage import centre_passage
+from kweave.waveforms.response import GradientResponse
 
-SHAPE, FINE, SHOTS, SAMPLES, DELAY = (128, 128), (256, 256), 8, 512, 2e-6
-HARDWARE, EDGE = Hardware(gmax=50, ends="free"), torch.full((2,), 128 / 0.44, dtype=torch.float64)
-SPOKES = radial(SHAPE, shots=SHOTS, samples=SAMPLES).samples
-METHODS = {
-    "CG": "regularizer=tikhonov regularizer.tikhonov.weight=2e-2 solver=pcg solver.max_iter=400",
-    "TV": "regularizer=tv",
-}
+HARDWARE, FOV, COILS = Hardware(gmax=50, ends="free"), 0.22, 4
+GIRF = DATA / "girf"
+CG = "regularizer=tikhonov solver=pcg solver.max_iter=400 solver.tol=4e-4"
 
 
 @cache
-def brains():
-    """Return five images of real heads on the fine grid, each with a smooth phase."""
-    t1 = torch.from_numpy(np.array(read_cfl(DATA / "brain-8ch/full")).squeeze()).movedim(-1, 0)
-    t2 = torch.from_numpy(scipy.io.loadmat(DATA / "loraks/T2_single_channel.mat")["kData"])
-    b0, template = (nibabel.load(p).get_fdata() for p in sorted(DATA.glob("brain-volumes/*.gz")))
-    images = [
-        ifft(t1, 2).norm(dim=0),
-        resize(ifft(t2, 2).abs(), (256, 256)),
-        b0[..., 5, 0],
-        template[..., 90],
-        np.fromfile(DATA / "fieldmap/mag128.fld", ">f4", offset=88).reshape(128, 128),
-    ]
-    found = []
-    for seed, image in enumerate(images):
-        square = resize(torch.from_numpy(np.asarray(image, np.float32)), [max(image.shape)] * 2)
-        fine = ifft(resize(fft(square + 0j, 2), FINE), 2).abs()
-        found.append(fine / fine.max() * smooth_phase(FINE, np.random.default_rng(seed)))
-    return found
+def measured():
+    return GradientResponse(*read_response(response_files(GIRF)))
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scanner and a reconstruction. Only the measured `response` is known to the latter.
+
+    The noise lies `snr_db` under the signal of spokes, or else has this `deviation` in images of
+    peak 1. All gradients are late by `delay` in one image, and early in the next.
+    """
+
+    images: object
+    shape: tuple
+    method: str = CG
+    snr_db: float = math.inf
+    deviation: float = 0.0
+    delay: float = 0.0
+    response: bool = False
+    t2star: float = math.inf
+    hertz: float = 0.0
+
+    def scans(self, k):
+        """Yield each image's scan along (shot, sample, axis) in radians, and its reference."""
+        ndim, fine = len(self.shape), tuple(2 * n for n in self.shape)
+        times, gain = HARDWARE.dt * torch.arange(k.shape[1]), 2 ** (-len(self.shape) / 2)
+        kept = math.exp(-HARDWARE.dt * centre_passage(k.numpy()) / self.t2star)
+        k, maps = measured().played(k, HARDWARE.dt) if self.response else k, coils(self.shape)
+        pattern = Pattern(self.shape, trajectory=folded(k).float())
+        for seed, image in enumerate(self.images(fine)):
+            rng, truth = (
+                np.random.default_rng(seed),
+                ifft(resize(fft(image, ndim), self.shape), ndim),
+            )
+            A = NUFFT(fine, delayed(k, self.delay * (-1) ** seed).float() / 2)
+            if self.hertz:
+                A = OffResonance(A, self.hertz * (-1) ** seed * field_map(fine, rng), times)
+            kspace = gain * A(coils(fine) * image) * torch.exp(-times / self.t2star)
+            spokes = radial(self.shape, shots=len(k), samples=k.shape[1]).samples.float()
+            signal = NUFFT(self.shape, spokes)(maps * gain * truth).abs().square().mean().sqrt()
+            deviation = self.deviation or float(signal) * 10 ** (-self.snr_db / 20)
+            kspace = receiver_noise(kspace, deviation, rng)
+            yield Acquisition(kspace, pattern, Grid.of(self.shape), maps=maps), gain * kept * truth
+
+    def psnr(self, k, strength=1.0):
+        scores = []
+        for scan, truth in self.scans(k):
+            image = reconstruction(self.method)(scan, strength=strength).image
+            scores.append(quality(image.numpy(), truth.numpy(), truth.ndim)["psnr"])
+        return float(np.mean(scores))
+
+    def tuned(self, k, strength=1.0):
+        """Return the best PSNR and its strength, in steps of two. The default has its own."""
+        score = cache(lambda strength: self.psnr(k, strength))
+        for step in (2, 0.5) if self.method == CG else ():
+            while 0.03 < strength * step < 100 and score(strength * step) > score(strength):
+                strength *= step
+        return score(strength), strength
+
+    def best(self, count, samples, **fixed):
+        """Return the best hand design, by turns of tuning it and the strength."""
+        edge = torch.tensor(self.shape).double() / (2 * FOV)
+        shots = cache(
+            lambda s: s.shots(Limits(HARDWARE, edge, planes=self.shape[0]), count, samples)
+        )
+        score, strength = cache(lambda s, strength: self.psnr(shots(s), strength)), 1.0
+        for _ in range(2 if self.method == CG else 1):
+            spiral = best_design(lambda s, strength=strength: score(s, strength), **fixed)
+            psnr, strength = self.tuned(shots(spiral), strength)
+        print(spiral, strength, f"{psnr:.2f}", flush=True)
+        return psnr, shots(spiral)
+
+
+@cache
+def coils(shape):
+    return birdcage(shape, COILS)
+
+
+@cache
+def reconstruction(method):
+    return replace(kweave.configure(f"{method} monitor=false"), check=False)
 
 
 def delayed(k, delay):
     """Return where the samples lie if all gradients are late. At the ends, k goes straight on."""
-    padded = np.concatenate([2 * k[:, :1] - k[:, 1:2], k, 2 * k[:, -1:] - k[:, -2:-1]], 1)
-    times = np.arange(SAMPLES) + 1 - delay / HARDWARE.dt
-    return np.apply_along_axis(lambda v: np.interp(times, np.arange(len(v)), v), 1, padded)
+    steps = np.arange(k.shape[1]) - delay / HARDWARE.dt
+    before = torch.from_numpy(np.floor(steps).clip(0, k.shape[1] - 2))
+    share = (torch.from_numpy(steps) - before)[:, None]
+    return torch.lerp(k[:, before.long()], k[:, before.long() + 1], share)
 
 
-def psnr(k, method, delays=(0.0,), snr_db=35):
-    """Return each brain's PSNR. The noise is set against the signal of radial spokes."""
-    scores, maps = [], birdcage(SHAPE, 4)
-    for seed, fine in enumerate(brains()):
-        truth, own = ifft(resize(fft(fine, 2), SHAPE), 2) / 2, []
-        spokes = NUFFT(SHAPE, SPOKES.float())(maps * truth)
-        noise = add_noise(spokes, snr_db, np.random.default_rng(seed)) - spokes
-        for delay in delays:
-            played = torch.from_numpy(delayed(k.numpy(), delay * (-1) ** seed)).float()
-            kspace = NUFFT(FINE, played / 2)(birdcage(FINE, 4) * fine) / 2 + noise
-            pattern = Pattern(SHAPE, trajectory=k.float())
-            scan = Acquisition(kspace, pattern, Grid.of(SHAPE), maps=maps)
-            image = kweave.configure(f"{METHODS[method]} monitor=false")(scan).image
-            own.append(quality(image.numpy(), truth.numpy(), 2)["psnr"])
-        scores.append(np.mean(own))
-    return np.array(scores)
+def cases(recipe, images, deviation):
+    """Return the columns of a recipe's table."""
+    if recipe == "robust":
+        plain = Case(images, (128, 128), "", snr_db=35)
+        columns = {f"{snr_db} dB": replace(plain, snr_db=snr_db) for snr_db in (25, 35)}
+        columns["No noise"] = replace(plain, snr_db=math.inf)
+        columns |= {f"±{n} µs": replace(plain, delay=n * 1e-6) for n in (2, 7)}
+        return columns | {"CG": replace(plain, method=CG)}
+    scanner = Case(images, (128, 128), "", deviation=deviation, response=True, t2star=0.05)
+    if recipe == "3d":
+        return {"Default": replace(scanner, shape=(64, 64, 64))}
+    return {f"{hertz} Hz": replace(scanner, hertz=hertz) for hertz in (0, 15, 30)}
 
 
-def tuned(method, delays=(0.0,), constraints=None, in_out=False):
-    limits = Limits(HARDWARE, EDGE, constraints or Constraints())
-    best = best_spiral(
-        lambda s: psnr(s.shots(limits, SHOTS, SAMPLES), method, delays).mean(), in_out=in_out
-    )
-    return f"reach {best.reach}, power {best.power}, pace {best.pace}", best.shots(
-        limits, SHOTS, SAMPLES
-    )
-
-
-def row(name, k):
-    late = (DELAY, -DELAY)
-    return [name, *(f"{psnr(k, m, d).mean():.2f}" for m in METHODS for d in ((0.0,), late))]
-
-
-def main(folders):
-    recipes = [f"experiment=learn_robust seed={seed}" for seed in range(3)]
-    runs = [kweave.load(Path(folder)) for folder in folders] or [
-        kweave.run(recipe, write=False) for recipe in (*recipes, "experiment=learn_quick")
-    ]
-    rest = Constraints(start="centre", zero_initial_speed=True)
-    spirals = {
-        "Spiral for CG": tuned("CG"),
-        "Spiral from rest for CG": tuned("CG", constraints=rest),
-        "Spiral for delays": tuned("CG", (DELAY,)),
-        "In-out spiral for delays": tuned("CG", (DELAY,), in_out=True),
-        "Spiral for TV": tuned("TV"),
-    }
-    rows = [row("Radial", SPOKES)]
-    rows += [row(f"{name}: {shape}", k) for name, (shape, k) in spirals.items()]
-    rows += [row(r.command, torch.tensor(r.arrays["trajectory"]) * np.pi / EDGE) for r in runs]
-    header = ["Trajectory", "CG", "CG, ±2 µs", "TV", "TV, ±2 µs"]
-    table("Mean PSNR in dB on five real brains", header, rows)
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("recipe", choices=["robust", "long", "3d"])
+    parser.add_argument("runs", nargs="*", type=Path)
+    parser.add_argument("--built-in", action="store_true")
+    arguments = parser.parse_args()
+    recipe, images = arguments.recipe, heads.built_in if arguments.built_in else heads.real
+    command = f"experiment=learn_{recipe}" + f" hardware.girf={GIRF}" * (recipe != "robust")
+    runs = [*map(kweave.load, arguments.runs)]
+    runs = runs or [kweave.run(f"{command} seed={seed}", write=False) for seed in range(3)]
+    columns = cases(recipe, images, runs[0].metrics.get("noise_deviation"))
+    size, rows = runs[0].arrays["trajectory"].shape, []
+    kinds = {"Spiral": {"in_out": False}, "In-out spiral": {"in_out": True}}
+    kinds = {layout: {"layout": layout} for layout in LAYOUTS} if recipe == "3d" else kinds
+    for name, fixed in kinds.items():
+        rows.append([name, *(case.best(*size[:2], **fixed)[0] for case in columns.values())])
+    for run in runs:
+        k = torch.tensor(run.arrays["trajectory"]) * math.tau * FOV / run.image.shape[0]
+        name = f"Learned, seed {run.config['seed']}"
+        rows.append([name, *(case.tuned(k)[0] for case in columns.values())])
+    rows = [[name, *(f"{value:.2f}" for value in values)] for name, *values in rows]
+    table(f"Mean PSNR in dB of learn_{recipe}", ["Trajectory", *columns], rows)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -55,7 +55,7 @@ simulation:
   t2star: 0.05          # s; with noise.physical, the decay after an excitation unless field.t2star is set; null for none
 
 hardware:
-  girf: null          # the gradients' measured response: an .npz, or one of GIRF_X.mat, GIRF_Y.mat and GIRF_Z.mat
+  girf: null          # the gradients' measured response: an .npz, or one of GIRF_X.mat, GIRF_Y.mat and GIRF_Z.mat; or typical, a built-in model
   girf_correct: true  # false simulates the response but reconstructs without it, to show its effect
 
 sampling:

@@ -40,6 +40,7 @@ NEEDS = {
     "data=image": "data.path={files}/mask.npy",
     "data=kspace": "data.path={files}/kspace.npy data.axes=cyx",
     "data=pincat": PINCAT,
+    "data=relaxation": f"{STILL} mapping=t2 mapping.times=[0.01,0.03,0.06,0.1]",
     "data=tumour": "data.shape=[20,18] data.frames=8",
     "delays": BREATHING,
     "delays=known": f"{BREATHING} delays.values=[0.1,0,0]",

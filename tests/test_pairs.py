@@ -43,7 +43,7 @@ GROUPS = [
     "race",
 ]
 # These are data=image or data=abdomen with another reader, or hold no k-space.
-LEFT_OUT = {"data": {"brainweb", "pincat", "breathing_pincat", "curves", "tumour"}}
+LEFT_OUT = {"data": {"brainweb", "pincat", "breathing_pincat", "curves", "tumour", "relaxation"}}
 LEFT_OUT["solver"] = {"gauss_newton"}  # its pairs are in components/kinetics/test_joint.py
 LEFT_OUT["solver"] |= {"network"}  # it needs training, as in tasks/test_learn_robust.py
 OPTIONS = {g: [n for n in catalog.options(g) if n not in LEFT_OUT.get(g, ())] for g in GROUPS}

@@ -1,11 +1,10 @@
 # @package _global_
-# As learn_quick in size and limits, but from a tuned spiral, for a converged CG-SENSE, and under a
-# scanner's errors. It takes about three minutes.
+# 8 shots of 2 ms at 128 x 128, from the best spiral, for the default reconstruction, under a scanner's
+# errors and any noise from 25 dB to none.
 defaults:
   - override /task: learn
   - override /sampling: radial
   - override /hardware: generic
-  - override /regularizer: tikhonov
 
 data:
   shape: [128, 128]
@@ -22,22 +21,24 @@ hardware:
   smax: 150.0
   dt: 4.0e-6
   ends: free
-regularizer:
-  tikhonov:
-    weight: 2.0e-2
-solver:
-  max_iter: 300
-  tol: 4.0e-4
+  girf: typical
 task:
-  start: in_out
+  start: best
+  method: default
+  rotated: true
   loss: psnr
-  errors: {delay: 1.2e-6, off_resonance: 15.0, noise: 5.0}
-  steps: 280
+  errors:
+    delay: 0.5e-6
+    response: 0.1
+    off_resonance: 10.0
+    decay: 20.0
+    noise: [-25.0, 12.0]
+  steps: 200
   batch: 1
   kernels: 40
-  rate: 0.025
-  half_life: 100
-  validate_every: 70
+  rate: 0.01
+  half_life: 80
+  validate_every: 40
   sets:
     subjects: 40
     test: 6

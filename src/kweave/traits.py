@@ -6,11 +6,13 @@ from typing import Literal, TypeVar
 #: - ``cartesian``: a sampling whose points lie on the grid.
 #: - ``differentiable``: a solver whose iterations autograd can follow.
 #: - ``frugal``: a solver that holds about half the arrays of the default one.
+#: - ``implicit``: a solver that sees the data only as A′y, so that a second solve gives a gradient.
 #: - ``in_time``: a regularizer that needs frames in their order, and not coefficients.
 #: - ``low_rank``: a solver for the LORAKS penalties.
 #: - ``nonlinear``: a solver for a forward model with a `Nonlinear` stage.
 #: - ``nuclear``, ``orthogonal``, ``quadratic``: a regularizer that is a nuclear norm, a potential
 #:   of a unitary transform, or quadratic.
+#: - ``series``: data that draw a series of a new subject for each seed.
 #: - ``within_slices``: a regularizer that couples no neighbours in space.
 #: - ``tilings``: a solver for which many tilings of patches cost no more than one.
 #: - ``subjects``, ``images``, ``atlas``, ``scans``: data that can train. They draw a new subject
@@ -19,12 +21,14 @@ Trait = Literal[
     "cartesian",
     "differentiable",
     "frugal",
+    "implicit",
     "in_time",
     "low_rank",
     "nonlinear",
     "nuclear",
     "orthogonal",
     "quadratic",
+    "series",
     "within_slices",
     "tilings",
     "subjects",

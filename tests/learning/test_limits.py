@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 import torch
 
+from kweave.errors import InputError
 from kweave.learning.limits import ControlLimits, Limits
-from kweave.learning.spirals import Spiral, best_spiral
+from kweave.learning.spirals import LAYOUTS, Spiral, best_spiral
 from kweave.learning.splines import Spline
+from kweave.learning.training import SplineShots
 from kweave.waveforms import Constraints, Hardware
 
 
@@ -43,3 +45,36 @@ def test_the_search_finds_the_top_of_a_tilted_hill():
         return -((s.reach - 0.4) ** 2) - (s.power - 5 * s.reach) ** 2 / 100 - (s.pace - 0.6) ** 2
 
     assert best_spiral(score) == Spiral(0.4, 2.0, 0.6)
+
+
+@pytest.mark.parametrize("in_out", [False, True])
+def test_hand_designs_of_a_volume_lie_on_their_surfaces(in_out):
+    limits = Limits(Hardware(ends="free"), torch.full((3,), 60.0).double(), planes=24)
+    found = {k: Spiral(0.9, 1, 1, in_out, k).shots(limits, 10, 200) for k in LAYOUTS}
+    for shots in found.values():
+        assert limits.hardware.allows(limits.per_meter(shots))
+        assert float(shots.norm(dim=-1).max()) == pytest.approx(0.9 * np.pi, 0.05)
+    heights = found["stack"][..., 0] * 24 / (2 * np.pi)
+    assert (heights - heights[:, :1].round()).abs().max() < 1e-3
+    cosines = (found["cones"][..., 0] / found["cones"].norm(dim=-1))[:, -40:]
+    assert cosines.std(1).max() < 0.02 < cosines.std(0).min()
+    assert torch.linalg.svdvals(found["spokes"])[:, 1].max() < 1e-6
+    assert torch.linalg.svdvals(found["planes"])[:, 2].max() < 1e-6
+
+
+def test_a_falloff_widens_the_outer_turns():
+    limits = Limits(Hardware(ends="free"), torch.full((2,), 200.0).double())
+    shot = torch.view_as_complex(Spiral(1, 1, falloff=3).shots(limits, 1, 2000))[0].numpy()
+    angle = np.interp(np.pi * np.array([0.1, 0.3, 0.9, 0.98]), abs(shot), np.unwrap(np.angle(shot)))
+    inner, outer = (angle[1] - angle[0]) / 0.2, (angle[3] - angle[2]) / 0.08
+    assert inner / outer == pytest.approx(1 + 2 * 0.64 / 0.7, 0.03)
+
+
+def test_rotated_shots_stay_copies_of_one():
+    limits = Limits(Hardware(ends="free"), torch.full((2,), 60.0).double())
+    shots = SplineShots(Spiral().shots(limits, 3, 90), Spline(90, 12), limits, rotated=True)
+    shots.control.data += 0.1 * torch.randn_like(shots.control)
+    curves = torch.view_as_complex(shots().detach())
+    assert torch.allclose(curves[1:], curves[:-1] * np.exp(2j * np.pi / 3), atol=1e-3)
+    with pytest.raises(InputError, match="rotated copies"):
+        SplineShots(torch.randn(3, 90, 2), Spline(90, 12), limits, rotated=True)

@@ -70,7 +70,7 @@ def test_the_implicit_gradient_is_that_of_the_minimizer():
     check_gradients(loss, trajectory)
 
 
-@pytest.mark.parametrize("setting", ["solver=admm", "regularizer=loraks_c"])
+@pytest.mark.parametrize("setting", ["solver=mfista", "regularizer=loraks_c"])
 def test_a_solver_without_a_gradient_says_so(setting):
     scan = scan_of(randn(2, 2, 25).requires_grad_(), random_trajectory(2, 25, 2), randn(2, 9, 8))
     small = ["regularizer.loraks_c.radius=1"] * ("loraks" in setting)

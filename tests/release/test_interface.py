@@ -103,7 +103,9 @@ def test_the_worked_plugin(release, cli, tmp_path, monkeypatch):
 
 @cache
 def image_of(name):
-    return kweave.run(recipe(name), write=False).image
+    # learn_robust now trains for the default reconstruction, and learn_cg is what it was.
+    command = [word.replace("=learn_robust", "=learn_cg") for word in recipe(name)]
+    return kweave.run(command, write=False).image
 
 
 @pytest.mark.parametrize("name", RECIPES)

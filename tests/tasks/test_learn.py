@@ -158,7 +158,7 @@ def test_two_ranks_train_as_one(run, tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (["solver=admm"], "gives no gradient"),
+        (["solver=mfista"], "gives no gradient"),
         (["solver=cg", "regularizer=wavelet"], "quadratic"),
         (["task.method=unrolled", "regularizer=tv"], "takes the place"),
         (["data=shepp_logan"], "many images"),

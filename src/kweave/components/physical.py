@@ -22,7 +22,7 @@ from kweave.io.geometry import Geometry
 from kweave.kinetics import SpoiledGradientEcho
 from kweave.operators.base import Shape
 from kweave.pipeline import Acquisition, Context, Phantom, Truth
-from kweave.pipeline.acquisition import SliceIndex
+from kweave.pipeline.acquisition import FieldMap, SliceIndex
 from kweave.pipeline.simulate import Simulator
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.pixels import PixelPattern
@@ -85,11 +85,23 @@ def with_receiver(context: Context, geometry: Geometry, pattern: Pattern) -> Sim
         return scanner
     if context.settings.simulation.scan_time is not None:
         raise InputError("simulation.scan_time does not set the shots here: use sampling.shots.")
-    context.note("noise.physical sets the noise alone here: nothing decays, and no shot is timed.")
     sequence = _sequence(context, pattern)
     share = float(sequence.signal(torch.zeros(()), context.settings.simulation.t1))
     gain = _gain(context, geometry, pattern.shape)
     return replace(scanner, deviation=_deviation(context, pattern) / (share * gain))
+
+
+def relaxed(context: Context, pattern: Pattern, field: FieldMap | None) -> tuple[Tensor, Tensor]:
+    """Return the decay of each sample that a `field` lacks, and that of the reference image.
+
+    The reference has the contrast of the echo time, unless the reconstruction undoes the decay.
+    """
+    times, echo_time = sample_times(pattern)
+    if field is None or field.decay is None:
+        t2star = context.settings.simulation.t2star or math.inf
+        return torch.exp(-times / t2star), torch.tensor(math.exp(-echo_time / t2star))
+    undone = context.build("field").correct
+    return torch.ones(()), torch.ones(()) if undone else torch.exp(-echo_time * field.decay).cpu()
 
 
 def _physical(
@@ -99,12 +111,12 @@ def _physical(
         raise InputError("sampling=pixels has no k-space, so it takes no noise.physical.")
     shape, exam, frames = phantom.grid.spatial, phantom.exam, phantom.grid.lengths.get("t", 1)
     gain, own = _gain(context, phantom.geometry, shape), exam and phantom.at and exam.sequence
-    pattern = _timed(context, pattern, plan)
+    pattern = timed(context, pattern, plan)
     sequence = own or _sequence(context, pattern, plan)
     _check_keys(context, bool(own), plan)
     pattern, averages, seconds = _scheduled(context, phantom, pattern, sequence, plan)
-    pattern = _timed(context, pattern, plan)
-    times, echo_time = _sample_times(pattern)
+    pattern = timed(context, pattern, plan)
+    times, echo_time = sample_times(pattern)
     if (last := float(times.max())) > sequence.repetition_time:
         raise InputError(
             f"the readout ends {last:.3g} s after its excitation, which is after the repetition "
@@ -130,16 +142,8 @@ def _physical(
                 part = middle if 2 * moment == count else scan(draw)[0].kspace
                 kspace += weights.to(kspace) * part
 
-    # The reference has the contrast of the echo time, unless the reconstruction undoes the decay.
-    field, kept = scanner.field(shape, SliceIndex()), torch.ones(())
-    if field is None or field.decay is None:
-        t2star = context.settings.simulation.t2star or math.inf
-        kspace, kept = (
-            kspace * torch.exp(-times / t2star).to(kspace),
-            kept * math.exp(-echo_time / t2star),
-        )
-    elif not context.build("field").correct:
-        kept = torch.exp(-echo_time * field.decay).cpu()
+    decay, kept = relaxed(context, pattern, scanner.field(shape, SliceIndex()))
+    kspace = kspace * decay.to(kspace)
     assert truth.image is not None
     if exam is not None and exam.m0 is not None:
         exam = replace(exam, m0=exam.m0 * gain * kept)
@@ -181,7 +185,7 @@ def _sequence(
     context: Context, pattern: Pattern, plan: Repetition | None = None
 ) -> SpoiledGradientEcho:
     chosen = context.build("sequence")
-    needed = float(_sample_times(pattern)[0].max()) + chosen.pulse_duration + _SPOILING
+    needed = float(sample_times(pattern)[0].max()) + chosen.pulse_duration + _SPOILING
     repetition_time = chosen.repetition_time or max(_REPETITION_TIME, needed)
     return SpoiledGradientEcho(plan.repetition_time if plan else repetition_time, chosen.flip_angle)
 
@@ -197,13 +201,13 @@ def _check_keys(context: Context, has_sequence: bool, plan: Repetition | None) -
         context.note(f"{', '.join(idle)} had no effect on the image: {needs}.")
 
 
-def _timed(context: Context, pattern: Pattern, plan: Repetition | None) -> Pattern:
+def timed(context: Context, pattern: Pattern, plan: Repetition | None = None) -> Pattern:
     """Let the samples count from the excitation."""
     if plan is not None:
         return replace(pattern, echo_time=plan.first_sample)
     if (wanted := context.build("sequence").echo_time) is None:
         return pattern
-    lead = _sample_times(pattern)[1] - pattern.echo_time
+    lead = sample_times(pattern)[1] - pattern.echo_time
     if pattern.times is not None or wanted < lead:
         why = "has its own times" if wanted >= lead else f"needs {lead:.3g} s to reach the centre"
         raise InputError(f"sequence.echo_time={wanted:g} s cannot hold: the readout {why}.")
@@ -244,7 +248,7 @@ def _scheduled(
     return pattern, averages, seconds
 
 
-def _sample_times(pattern: Pattern) -> tuple[Tensor, float]:
+def sample_times(pattern: Pattern) -> tuple[Tensor, float]:
     """Return the seconds from the excitation to each sample of a readout, and to the centre."""
     if pattern.mask is None:
         count, centre = pattern.samples.shape[1], 0.0

@@ -16,11 +16,16 @@ def gradient_response(context: Context) -> GradientResponse | None:
     """Return the response that the settings name."""
     if (name := context.settings.hardware.girf) is None:
         return None
+    if name == "typical":
+        return _typical()
     files = [context.input(f, "hardware.girf") for f in response_files(Path(name).expanduser())]
     try:
         return _read(*((file, file.stat().st_mtime_ns) for file in files))
     except InputError as error:
         raise InputError(f"hardware.girf={name}: {error}") from None
+
+
+_typical = lru_cache(1)(GradientResponse.typical)
 
 
 @lru_cache(2)

@@ -304,7 +304,9 @@ def _stored_radians(
 
 def _along_lines(values: np.ndarray, shape: Shape) -> np.ndarray:
     """Repeat a mask of whole lines, if its own axes or its length leave one way to do so."""
-    if values.ndim != len(shape):
+    if len(shape) > 2 and values.shape == shape[:-1]:  # the phase encodes of a volume
+        values = values[..., None]
+    elif values.ndim != len(shape):
         if shape.count(values.size) != 1 or values.size not in values.shape:
             return values
         values = values.reshape([n if n == values.size else 1 for n in shape])

@@ -27,8 +27,7 @@ from kweave.sampling.pixels import PixelPattern
 from kweave.solvers.auto import preference
 from kweave.solvers.cg import cg
 from kweave.solvers.problem import Problem
-from kweave.solvers.requirements import Solver, objection
-from kweave.traits import has
+from kweave.solvers.requirements import Solver, gives_gradient, objection
 
 # What regularizer=auto tries, in this order, until the solver accepts one.
 _REGULARIZERS = (("tv",), ("wavelet",), ("tikhonov",))
@@ -117,7 +116,9 @@ def _decide_solver(
     solver = context.components["solver"]
     if solver.factory is None:
         usual = [*preference(problem), "cg", "pogm"]
-        choices = _fitting(problem, ["cg", "pogm"] if presets or tracked else usual, gradients)
+        # Autograd follows the last two into a regularizer's own parameters as well.
+        followed = ["plug_and_play", "cg", "pogm"] if presets or tracked else usual
+        choices = _fitting(problem, followed, gradients)
         if presets is None and not context.acquisition.requires_grad:
             choices = chain(choices, _fitting(problem, usual, False))
         if (choice := next(choices, None)) is None:
@@ -220,7 +221,7 @@ def _fitting(problem: Problem, preferred: list[str], gradients: bool) -> Iterato
     """Yield the iterative solvers that accept the problem, importing each only when it is asked."""
     for name in dict.fromkeys([*preferred, *catalog.options("solver")]):
         solver: Solver | None = registry.factory("solver", name)
-        if solver is None or is_direct(name) or (gradients and not has(solver, "differentiable")):
+        if solver is None or is_direct(name) or (gradients and not gives_gradient(solver)):
             continue
         if objection(solver, problem) is None:
             yield name

@@ -47,7 +47,10 @@ def respelled(overrides: Sequence[str]) -> list[str]:
             elif override.startswith("+") and not value.startswith("["):
                 override = f"+{group}=[{value}]" if group == "regularizer" else f"{group}={value}"
         words.append(override)
-    return words
+    keys = [*map(key_of, words)]
+    # In release 0.1 this recipe had that regularizer, and commands set its weight.
+    released = "experiment=learn_robust" in words and "regularizer.tikhonov.weight" in keys
+    return words + ["regularizer=tikhonov"] * (released and "regularizer" not in keys)
 
 
 def key_of(override: str) -> str:

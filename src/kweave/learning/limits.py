@@ -16,11 +16,12 @@ from kweave.waveforms.projection import Projector, project
 
 @dataclass(frozen=True)
 class Limits:
-    """`edge` is the largest |k| along each axis, in 1/m."""
+    """`edge` is the largest |k| along each axis in 1/m. The grid has so many `planes` along z."""
 
     hardware: Hardware
     edge: Tensor
     constraints: Constraints = field(default_factory=Constraints)
+    planes: int | None = None
 
     def per_meter(self, trajectory: Tensor) -> Tensor:
         return trajectory * (self.edge.to(trajectory) / math.pi)

@@ -1,4 +1,4 @@
-"""Adam on the error of reconstructions, over a trajectory and the reconstruction's own weights."""
+"""Adam on the error of reconstructions, over a sampling and the reconstruction's own weights."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -7,15 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from kweave.errors import SolverError
+from kweave.errors import InputError, SolverError
 from kweave.learning.limits import ControlLimits, Limits
 from kweave.learning.parallel import ProcessGroup
 from kweave.learning.splines import Spline
 from kweave.operators.linalg import squared_magnitude
 
-#: Scans an image along a trajectory and reconstructs it. Returns the result, and that image.
-Example = Callable[[Tensor], tuple[Tensor, Tensor]]
-Loss = Callable[[Tensor, Tensor], Tensor]
+#: Gives the loss of one example, from what a `Learnable` returns.
+Example = Callable[[Tensor], Tensor]
 
 
 def squared_error(image: Tensor, truth: Tensor) -> Tensor:
@@ -25,6 +24,10 @@ def squared_error(image: Tensor, truth: Tensor) -> Tensor:
 def negative_psnr(image: Tensor, truth: Tensor) -> Tensor:
     """Of magnitudes, in dB. Every example counts alike, and an error of phase not at all."""
     return 10 * (((image.abs() - truth.abs()) / truth.abs().max()).square().mean() + 1e-30).log10()
+
+
+#: By the values of ``task.loss``.
+LOSSES = {"squared": squared_error, "psnr": negative_psnr}
 
 
 def relative_decibels(found: Tensor, target: Tensor) -> Tensor:
@@ -38,7 +41,22 @@ def relative_decibels(found: Tensor, target: Tensor) -> Tensor:
     )
 
 
-class SplineShots(nn.Module):
+class Learnable(nn.Module):
+    """A sampling that training changes. Calling it gives what the examples' losses depend on."""
+
+    def playable(self) -> Tensor:
+        """Return the trajectory or the mask that a scanner would take."""
+        raise NotImplementedError
+
+    def penalty(self) -> Tensor | None:
+        """Return what is added to the examples' mean loss."""
+        return None
+
+    def confine(self, optimizer: torch.optim.Optimizer | None = None) -> None:
+        """Bring the parameters back into their bounds, after a step of this optimizer."""
+
+
+class SplineShots(Learnable):
     """Spline shots, starting as near to `start` as they can.
 
     Parameters
@@ -51,6 +69,8 @@ class SplineShots(nn.Module):
         Whether what is projected is the sum of all steps so far, in the metric of Adam's step sizes
         (dual averaging). Projecting each noisy step by itself wears away a curve that lies at its
         limits, since only the steps toward the inside remain.
+    rotated
+        Whether all shots stay rotated copies of the first, which averages the noise of their steps.
     """
 
     overshoot: Tensor | None
@@ -63,8 +83,11 @@ class SplineShots(nn.Module):
         penalties: tuple[float, float] = (10.0, 10.0),
         project: bool = True,
         averaged: bool = False,
+        rotated: bool = False,
     ) -> None:
         super().__init__()
+        self.turns = _turns(start) if rotated else None
+        start = start[:1] if rotated else start
         self.spline, self.limits, self.penalties, self.project = spline, limits, penalties, project
         self.control_limits = ControlLimits(limits, spline, start)
         self.control = nn.Parameter(spline.fit(start.double()))
@@ -72,19 +95,45 @@ class SplineShots(nn.Module):
         self.confine()
 
     def forward(self) -> Tensor:
-        return self.spline(self.control)
+        shots = self.spline(self.control)
+        if self.turns is None:
+            return shots
+        return torch.view_as_real(self.turns * torch.view_as_complex(shots))
+
+    def playable(self) -> Tensor:
+        return self.limits.project(self())
 
     def penalty(self) -> Tensor:
         gradient, slew = self.limits.excess(self())
         return self.penalties[0] * gradient + self.penalties[1] * slew
 
     @torch.no_grad()
-    def confine(self, weights: Tensor | None = None) -> None:
+    def confine(self, optimizer: torch.optim.Optimizer | None = None) -> None:
+        weights = None if optimizer is None or self.overshoot is None else self._metric(optimizer)
         wanted = self.control + (0 if self.overshoot is None else self.overshoot)
         self.control.copy_(self.control_limits.project(wanted, self.project, weights))
         if self.overshoot is not None and weights is not None:
             self.overshoot.copy_(wanted - self.control)
         self.control.clamp_(-math.pi, math.pi)
+        if self.turns is not None:  # so that every copy stays inside k-space
+            self.control /= (self.control.norm(dim=-1, keepdim=True) / math.pi).clamp_min(1)
+
+    def _metric(self, optimizer: torch.optim.Optimizer) -> Tensor:
+        """Give the axes of each point one step size, and return its inverse, up to a factor."""
+        moments: Tensor = optimizer.state[self.control]["exp_avg_sq"]
+        moments.copy_(moments.mean(-1, keepdim=True).expand_as(moments))
+        roots = moments[..., 0].sqrt()
+        return roots + 1e-4 * roots.max() + 1e-30
+
+
+def _turns(shots: Tensor) -> Tensor:
+    """Return the (shot, 1) complex factors that turn the first shot into each."""
+    if shots.shape[-1] == 2:
+        curves = torch.view_as_complex(shots.double().contiguous())
+        turns = (curves * curves[0].conj()).sum(1, True).sgn()
+        if (curves - turns * curves[0]).norm() <= 0.05 * curves.norm():
+            return turns
+    raise InputError("task.rotated needs a 2D start whose shots are rotated copies of each other.")
 
 
 @dataclass
@@ -94,44 +143,40 @@ class Trainer:
     Attributes
     ----------
     start
-        A playable trajectory, which stays as it is if there are no `shots`.
+        A playable trajectory or a mask, which stays as it is if there are no `shots`.
     network
         The weights of the reconstruction, if it has any.
     rates, half_life
         Adam's step sizes for the shots and for the reconstruction, and the steps that halve them.
-    loss
-        The error of one example.
     """
 
     start: Tensor
-    shots: SplineShots | None
+    shots: Learnable | None
     network: nn.Module
     rates: tuple[float, float]
     half_life: float | None
     group: ProcessGroup
-    loss: Loss = squared_error
 
     def __post_init__(self) -> None:
         self.learned = nn.ModuleList([self.shots or nn.Identity(), self.network])
         self.optimizer = torch.optim.Adam([{"params": [*p.parameters()]} for p in self.learned])
 
     def playable(self) -> Tensor:
-        """Return the present trajectory, projected onto the limits."""
-        return self.start if self.shots is None else self.shots.limits.project(self.shots())
+        """Return the present sampling."""
+        return self.start if self.shots is None else self.shots.playable()
 
     def step(self, number: int, examples: Iterable[Example], batch: int) -> dict[str, float]:
         """Take step `number`, from 0, on this process's share of a batch of `batch` examples."""
         parameters = list(self.learned.parameters())
         for parameter in parameters:
             parameter.grad = torch.zeros_like(parameter)
-        trajectory = self.start if self.shots is None else self.shots()
-        loss = self.start.new_zeros(1)
+        sampling = self.start if self.shots is None else self.shots()
+        loss = sampling.new_zeros(1)
         for example in examples:  # one at a time, so that memory does not grow with the batch
-            image, truth = example(trajectory)
-            error = self.loss(image, truth) / batch
-            error.backward(retain_graph=True)  # the examples share the way to the trajectory
+            error = example(sampling) / batch
+            error.backward(retain_graph=True)  # the examples share the way to the sampling
             loss += error.detach()
-            del image, error
+            del error
         gradients = [p.grad for p in parameters if p.grad is not None]
         total = self.group.sum(torch.cat([loss, *(g.flatten() for g in gradients)]))
         if not total.isfinite().all():
@@ -144,25 +189,15 @@ class Trainer:
         ):
             own.copy_(summed.view_as(own))
         row = {"loss": float(total[0])}
-        if self.shots is not None:
-            penalty = self.shots.penalty()
+        if self.shots is not None and (penalty := self.shots.penalty()) is not None:
             penalty.backward()
             row["penalty"] = float(penalty.detach())
         for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
             group["lr"] = rate * 0.5 ** (number / (self.half_life or math.inf))
         self.optimizer.step()
         if self.shots is not None:
-            self.shots.confine(
-                None if self.shots.overshoot is None else self._metric(self.shots.control)
-            )
+            self.shots.confine(self.optimizer)
         return row
-
-    def _metric(self, control: Tensor) -> Tensor:
-        """Give the axes of each point one step size, and return its inverse, up to a factor."""
-        moments: Tensor = self.optimizer.state[control]["exp_avg_sq"]
-        moments.copy_(moments.mean(-1, keepdim=True).expand_as(moments))
-        roots = moments[..., 0].sqrt()
-        return roots + 1e-4 * roots.max() + 1e-30
 
     def state(self) -> dict[str, Tensor]:
         """Return a copy of all that the next step depends on."""

@@ -191,16 +191,23 @@ class SignalStage(Nonlinear):
             ..., 2 * self._held :, 2 * self._held :
         ]
         covariance = torch.linalg.inv_ex(blocks + torch.eye(blocks.shape[-1]).to(blocks)).inverse
-        values = {name: m.double() for name, m in self.values(p).items()}
-        maps, moved = self.model.maps(values), []
-        for name, parameter in self.model.parameters.items():
-            moved.append(self.model.maps(values | {name: values[name] + _STEP * parameter.typical}))
         errors = {}
-        for name, m in maps.items():
-            slopes = torch.stack([(each[name] - m) / _STEP for each in moved], -1)
+        for name, slopes in self.slopes(p).items():
             spread = slopes[..., None, :] * covariance[..., -count:, -count:] * slopes[..., None]
             errors[name] = spread.sum((-2, -1)).sqrt()
         return errors
+
+    def slopes(self, x: Tensor) -> dict[str, Tensor]:
+        """Return each map's derivatives by the parameters in their typical sizes, as (..., k)."""
+        values = {name: m.double() for name, m in self.values(x).items()}
+        moved = [
+            self.model.maps(values | {name: values[name] + _STEP * parameter.typical})
+            for name, parameter in self.model.parameters.items()
+        ]
+        return {
+            name: torch.stack([(each[name] - m) / _STEP for each in moved], -1)
+            for name, m in self.model.maps(values).items()
+        }
 
     def units(self) -> dict[str, str]:
         return {name: parameter.unit for name, parameter in self.model.parameters.items()}

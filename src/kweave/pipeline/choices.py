@@ -108,6 +108,15 @@ class Choices:
             requested={group: before, **self.requested},
         )
 
+    def with_seed(self, seed: int) -> "Choices":
+        settings = self.settings.model_copy(update={"seed": seed})
+        return replace(self, config={**self.config, "seed": seed}, settings=settings)
+
+    def on_defaults(self, max_iter: int | None = None) -> "Choices":
+        """Return the choices with the regularizer and the solver on ``auto``."""
+        stopping = dict.fromkeys(Settings.shared_keys("solver")) | {"max_iter": max_iter}
+        return self.decided("regularizer", ["auto"]).decided("solver", "auto", **stopping)
+
     def options_since(self, earlier: "Choices") -> str:
         """Name the options that have been decided since, as they would be typed."""
         names = {group: component.name for group, component in self.components.items()}

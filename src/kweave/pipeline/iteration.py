@@ -12,9 +12,11 @@ from kweave.errors import InputError, dimensions
 from kweave.solvers.driver import Solution, drive
 from kweave.solvers.implicit import System, detached
 from kweave.solvers.iterate import Iterate
+from kweave.solvers.perturbation import by_perturbation
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import Solver
 from kweave.solvers.slabs import Schedule, Slab, in_order, joined
+from kweave.traits import has
 
 #: Sees each iterate, and may add to its row of the history.
 Watch = Callable[[Iterate, dict[str, float]], None]
@@ -81,7 +83,9 @@ def _solve(
     watch: Watch,
 ) -> Solution:
     """Run the solver. Its times include the seconds of `set_up`, and those of the first image."""
-    started, solved = clock(), detached(problem) if iteration.implicit else problem
+    perturbed = problem.requires_grad and has(iteration.solver, "implicit")
+    hidden = iteration.implicit or perturbed  # from autograd
+    started, solved = clock(), detached(problem) if hidden else problem
 
     def observe(iterate: Iterate, row: dict[str, float]) -> None:
         row["seconds"] += set_up
@@ -96,12 +100,22 @@ def _solve(
         return solved.zeros() if x is None else x
 
     stopping: dict[str, Any] = {"max_iter": iteration.max_iter, "tol": iteration.tol}
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not iteration.implicit):
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not hidden):
         # No variable here refers to the first image, so the solver can free it.
         solution = drive(
             solved, iteration.solver, first(), iteration.max_iter, stopping["tol"], observe
         )
-    if iteration.implicit and torch.is_grad_enabled():
+    steps = len(solution.history)
+
+    def again(other: Problem) -> Tensor:
+        repeated = drive(other, iteration.solver, first().detach(), steps, 0, None)
+        if repeated.interrupted:
+            raise KeyboardInterrupt
+        return repeated.x
+
+    if perturbed:
+        solution.x = by_perturbation(problem, solved, solution.x, again)
+    elif iteration.implicit and torch.is_grad_enabled():
         system = System.of(problem, solved, precondition=iteration.preconditioned, **stopping)
         solution.x = system.differentiated(
             solution.x,

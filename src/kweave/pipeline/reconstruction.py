@@ -33,8 +33,10 @@ from kweave.regularizers.term import Regularizer
 from kweave.sampling.pattern import Pattern
 from kweave.solvers.driver import Solution
 from kweave.solvers.iterate import Iterate
+from kweave.solvers.majorizers import is_deep
 from kweave.solvers.monitor import Monitor
 from kweave.solvers.problem import Problem
+from kweave.solvers.requirements import gives_gradient
 from kweave.solvers.scaling import normalized
 from kweave.solvers.slabs import Schedule, in_order, slabs
 from kweave.traits import has
@@ -43,6 +45,8 @@ from kweave.traits import has
 _TOL_OVER_NOISE, _FINEST_TOL, _COARSEST_TOL = 0.08, 5e-4, 4e-3
 # Without coil maps only the regularizer fills the gaps, and it does so in small steps.
 _WITHOUT_COILS = 0.2
+# Under the tapered bound of a large volume, steps are so much longer at the same error.
+_TAPERED = 4
 # From so many samples on, freed memory is worth returning to the system around the solve.
 _HEAVY = 2**23
 
@@ -144,7 +148,9 @@ class Reconstruction:
         model, problem, iteration = self._pose(context)
         if resolved is not None:
             resolved(context.choices)
-        problem, scale = normalized(problem) if self.normalize else (problem, 1.0)
+        # The gradient by the scale is a small difference, which a perturbation cannot resolve.
+        constant = has(iteration.solver, "implicit")
+        problem, scale = normalized(problem, constant) if self.normalize else (problem, 1.0)
         if strength == "auto" and problem.regularizers and not iteration.direct:
             context = replace(
                 context, strength=self._search(context, model, problem, iteration, scale)
@@ -183,6 +189,7 @@ class Reconstruction:
         solution = run_solver(problem, iteration, parts, start, set_up, watcher, self.schedule)
         tidy()
         _describe(findings, acquisition, problem, iteration, solution)
+        findings.metrics["channels"] = len(given.kspace)
         if self.check:
             with timed(findings.metrics, "check"):
                 check = Check(acquisition, model, problem, solution, context.noise())
@@ -299,10 +306,11 @@ class Reconstruction:
         problem, iteration = context.call(self.method, model=model)
         if iteration.tol == "auto":
             noise = relative_noise(context.acquisition, context.noise())
-            tol = min(max(_TOL_OVER_NOISE * noise, _FINEST_TOL), _COARSEST_TOL)
+            tol = max(_TOL_OVER_NOISE * noise, _FINEST_TOL) * (_TAPERED if is_deep(problem) else 1)
+            tol = min(tol, _COARSEST_TOL)
             tol = float(f"{tol * (_WITHOUT_COILS if model.coils is None else 1):.2g}")
             iteration, context.findings.metrics["tol"] = replace(iteration, tol=tol), tol
-        if context.acquisition.requires_grad and not has(iteration.solver, "differentiable"):
+        if context.acquisition.requires_grad and not gives_gradient(iteration.solver):
             raise InputError(no_gradient(iteration.name))
         return model, problem, iteration
 
@@ -375,9 +383,7 @@ def _scaled(regularizers: Iterable[Regularizer], strength: float) -> list[Regula
 
 def no_gradient(solver: str) -> str:
     """Say that autograd cannot follow a solver, and name those that it can."""
-    names = [
-        n for n in catalog.options("solver") if has(registry.factory("solver", n), "differentiable")
-    ]
+    names = [n for n in catalog.options("solver") if gives_gradient(registry.factory("solver", n))]
     return f"solver={solver} gives no gradient. Choose from: {', '.join(names)}."
 
 

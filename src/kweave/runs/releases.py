@@ -112,6 +112,16 @@ _CHANGES: list[tuple[str, Callable[[Result], bool], str]] = [
         lambda run: any(re.search(r"each .*(contrast|echo).* is one of", n) for n in run.notes),
         "echoes are contrasts, which get no temporal regularizer",
     ),
+    (
+        "0.2.0",
+        lambda run: "experiment=learn_robust" in run.command,
+        "learn_robust trains for the default reconstruction, and learn_cg is the earlier recipe",
+    ),
+    (
+        "0.2.0",
+        lambda run: _option(run, "task") == "learn",
+        "task=learn takes the solver of task=reconstruct, and weights of auto follow each scan",
+    ),
 ]
 
 

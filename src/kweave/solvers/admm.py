@@ -18,18 +18,22 @@ from kweave.solvers.iterate import Iterate, iterates
 from kweave.solvers.majorizers import (
     LinearMap,
     SpectralSolver,
+    circulant,
     circulant_inverse,
     circulant_majorizer,
     circulant_norm,
     diagonal_majorizer,
     evenly_seen,
+    is_deep,
     off_grid_preconditioner,
     sensitivity,
+    tapered_majorizer,
 )
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import only_terms, requires
 from kweave.solvers.splits import DataSplit, TermSplit, balanced_penalty, peak, total_force
 from kweave.solvers.unseen import Unseen
+from kweave.traits import declares
 
 Relaxation = Annotated[float, Field(gt=0, lt=2)]
 
@@ -50,6 +54,7 @@ class Metric(Protocol):
     def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap: ...
 
 
+@declares("implicit")
 @iterates
 def admm(
     problem: Problem,
@@ -75,7 +80,7 @@ def admm(
     differences = any(term.transform.stencil for term in problem.terms)
     metric: Metric
     if problem.A.norm_bound is None:
-        metric = _Circulant(problem)
+        metric = _Tapered(problem) if is_deep(problem) else _Circulant(problem)
     elif differences and evenly_seen(problem):
         metric = _Spectral(problem)
     else:
@@ -83,6 +88,7 @@ def admm(
     yield from primal_dual(problem, x, metric, penalty, relaxation)
 
 
+@declares("implicit")
 @iterates
 def pdhg(
     problem: Problem,
@@ -98,6 +104,7 @@ def pdhg(
     yield from primal_dual(problem, x, _Diagonal(problem), penalty, relaxation)
 
 
+@declares("implicit")
 def split_bregman(
     problem: Problem,
     x: Tensor,
@@ -120,6 +127,7 @@ def _has_prior(problem: Problem) -> str | None:
 
 
 @requires(_has_prior, only_terms)
+@declares("implicit")
 def plug_and_play(problem: Problem, x: Tensor, *, inner_iter: PositiveInt = 2) -> Iterator[Tensor]:
     """`split_bregman` with a denoiser as a proximal map (Venkatakrishnan et al. 2013).
 
@@ -306,6 +314,27 @@ class _Circulant:
         return circulant_inverse(
             self.problem, data_penalty * self.spectrum + shift, shift and 1 / shift
         )
+
+
+class _Tapered:
+    """H = D⁻¹(μ·M + Σ ρ·‖T‖²)D⁻¹ with the `tapered_majorizer`, on the pixels that the data see."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, (self.taper, self.spectrum) = problem, tapered_majorizer(problem)
+        self.seen = sensitivity(problem) > 0
+        self.norms = [problem.squared_norm(term.transform) for term in problem.terms]
+
+    def squared_length(self, x: Tensor) -> float:
+        return circulant_norm(self.seen / self.taper * x, self.spectrum)
+
+    def inverse(self, data_penalty: float, penalties: list[float]) -> LinearMap:
+        shift = _weighted(penalties, self.norms)
+        solve = circulant(self.problem, 1 / (data_penalty * self.spectrum + shift))
+        inside, outside = (
+            part.to(self.problem.like.dtype)
+            for part in (self.seen * self.taper, ~self.seen * (shift and 1 / shift))
+        )
+        return lambda force: (inside * solve(inside * force)).addcmul_(outside, force)
 
 
 def _weighted(penalties: list[float], norms: list[float]) -> float:

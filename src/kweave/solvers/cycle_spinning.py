@@ -37,7 +37,7 @@ def _tilings(problem: Problem) -> str | None:
 
 
 @requires(_tilings, convex)
-@declares("tilings")
+@declares("implicit", "tilings")
 @holds(48)
 @iterates
 def cycle_spinning(

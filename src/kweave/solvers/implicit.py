@@ -108,7 +108,16 @@ def minimizer(
 
 def detached(problem: Problem) -> Problem:
     """Return the problem with its data and its trajectory as constants."""
-    return Problem(problem.A.detach(), problem.y.detach(), problem.regularizers, problem.guess)
+    fixed = Problem(problem.A.detach(), problem.y.detach(), problem.regularizers, problem.guess)
+    if "first_image" in vars(problem):
+        fixed.first_image = problem.first_image.detach()
+    return fixed
+
+
+def with_derivative(x: Tensor, residual: Tensor, solve: LinearMap) -> Tensor:
+    """Return x with the derivative of H⁻¹·residual, where `solve` applies H⁻¹."""
+    result: Tensor = _Solution.apply(residual, x, solve)
+    return result
 
 
 @dataclass(frozen=True)
@@ -168,7 +177,7 @@ class System:
         if not torch.is_grad_enabled():
             return x
         if assume_converged or self._converged(x, changes):
-            return _Solution.apply(self.residual(x), x, lambda upstream: self.solve(upstream)[0])
+            return with_derivative(x, self.residual(x), lambda upstream: self.solve(upstream)[0])
         first = start()
         followed = self._followed(torch.zeros_like(x) if first is None else first, len(changes))
         return x + (followed - followed.detach())
@@ -208,8 +217,6 @@ class System:
 
 
 class _Solution(torch.autograd.Function):
-    """Has the value of x, and the derivative of H⁻¹·residual."""
-
     @staticmethod
     def forward(ctx: Any, residual: Tensor, x: Tensor, solve: LinearMap) -> Tensor:
         ctx.solve = solve

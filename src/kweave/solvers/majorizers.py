@@ -12,6 +12,7 @@ from kweave.clock import late_import
 from kweave.operators.base import Operator, trailing
 from kweave.operators.differences import Differences
 from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.fourier.density import LARGE_VOLUME
 from kweave.operators.kernels import variation
 from kweave.operators.linalg import largest_eigenvalue, squared_magnitude
 from kweave.solvers.problem import Problem
@@ -24,6 +25,9 @@ _EXCESS = 2.0
 # A circulant evens out all eigenvalues but a few. Lanczos' estimate rests on the many for some
 # steps before it finds those, and a solver with that bound diverges.
 _PAST_PLATEAU = 11
+# A taper's value at the border, and the lengths of its blur that fit into the image. The bound
+# changes little around them.
+_AT_BORDER, _TAPER_PARTS = 0.25, 20
 
 
 def sensitivity(problem: Problem) -> Tensor:
@@ -51,12 +55,13 @@ def diagonal_majorizer(problem: Problem) -> Tensor:
     return profile * _top_eigenvalue(problem, lambda x: root * x)
 
 
-def circulant_fit(problem: Problem) -> Tensor:
+def circulant_fit(problem: Problem, least: float = 1e-3) -> Tensor:
     """Return the spectrum of a positive circulant that resembles A′A, with frequency zero first.
 
     The point-spread function at the middle of the object holds the coils' blur of k-space. A
     triangular window keeps its spectrum from ringing (Chan 1988). The highest of all frames is
-    taken, and the gaps between the shots are filled up to the median.
+    taken, and the gaps between the shots are filled up to the median, or to the `least` share of
+    the peak.
     """
     shape = _spatial_shape(problem.A)
     axes = tuple(range(-len(shape), 0))
@@ -73,7 +78,7 @@ def circulant_fit(problem: Problem) -> Tensor:
     spectra = torch.fft.fftn(spread * torch.fft.ifftshift(window), dim=axes).real
     spectrum = spectra.reshape(-1, *shape).amax(0)
     floor = float(spectrum.median())
-    return spectrum.clamp_min(max(floor, 1e-3 * float(spectrum.max())) or 1.0)
+    return spectrum.clamp_min(max(floor, least * float(spectrum.max())) or 1.0)
 
 
 def circulant_majorizer(problem: Problem) -> Tensor:
@@ -83,8 +88,38 @@ def circulant_majorizer(problem: Problem) -> Tensor:
     """
     if (bound := problem.A.norm_bound) is not None:  # Cartesian: no frequency stands out
         return problem.like.real.new_full([1] * len(_spatial_shape(problem.A)), bound**2 or 1.0)
-    spectrum = circulant_fit(problem)
-    return spectrum * _top_eigenvalue(problem, circulant(problem, spectrum.rsqrt()), _PAST_PLATEAU)
+    if "circulant" not in problem.bounds:
+        root = circulant(problem, (spectrum := circulant_fit(problem)).rsqrt())
+        problem.bounds["circulant"] = spectrum * _top_eigenvalue(problem, root, _PAST_PLATEAU)
+    return problem.bounds["circulant"]
+
+
+def is_deep(problem: Problem) -> bool:
+    """Tell whether a problem is a large volume whose samples lie off the grid along every axis."""
+    shape, stages = _spatial_shape(problem.A), problem.A.factors
+    sampled = any(stage.off_grid and not stage.splits(-3) for stage in stages)
+    return sampled and len(shape) == 3 and math.prod(shape) > LARGE_VOLUME
+
+
+def tapered_majorizer(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Return a diagonal D, and the spectrum of a circulant M, with D⁻¹MD⁻¹ ⪰ A′A.
+
+    Under a density that falls as 1/k², a circulant takes a bright layer at the border of the maps
+    for cancelled by a dark one outside, which the data do not see. A plain bound must allow for
+    that, and is some five times too high everywhere else. So D damps the steps at the border.
+    """
+    if "tapered" not in problem.bounds:
+        shape = _spatial_shape(problem.A)
+        seen = (sensitivity(problem) > 0).expand(problem.A.in_shape).reshape(-1, *shape).any(0)
+        inside = seen[None].to(problem.like.real.dtype)
+        for axis, n in [*enumerate(shape)] * 2:
+            half = [max(n // _TAPER_PARTS, 1) * (k == axis) for k in range(3)]
+            inside = torch.nn.functional.avg_pool3d(inside, [2 * h + 1 for h in half], 1, half)
+        taper = _AT_BORDER + (1 - _AT_BORDER) * (2 * inside[0] - 1).clamp_min(0)
+        root = circulant(problem, (spectrum := circulant_fit(problem, 1e-5)).rsqrt())
+        top = _top_eigenvalue(problem, root, _PAST_PLATEAU, taper)
+        problem.bounds |= {"taper": taper, "tapered": spectrum * top}
+    return problem.bounds["taper"], problem.bounds["tapered"]
 
 
 def circulant(problem: Problem, spectrum: Tensor) -> Operator:
@@ -243,11 +278,18 @@ def _energy(problem: Problem) -> Tensor | None:
     return None if stage is None else stage.energy
 
 
-def _top_eigenvalue(problem: Problem, root: LinearMap, min_iter: int = 5) -> float:
-    """Return a little more than the top eigenvalue of root·A′A·root."""
+def _top_eigenvalue(
+    problem: Problem, root: LinearMap, min_iter: int = 5, taper: Tensor | None = None
+) -> float:
+    """Return a little more than the top eigenvalue of root·taper·A′A·taper·root."""
+
+    def apply(x: Tensor) -> Tensor:
+        if taper is None:
+            return root(problem.A.gram(root(x)))
+        return root(taper * problem.A.gram(taper * root(x)))
+
     like = problem.like.new_zeros(problem.A.in_shape)
-    top = largest_eigenvalue(lambda x: root(problem.A.gram(root(x))), like, 3e-3, min_iter=min_iter)
-    return 1.05 * top or 1.0
+    return 1.05 * largest_eigenvalue(apply, like, 3e-3, min_iter=min_iter) or 1.0
 
 
 def _spatial_shape(A: Operator) -> tuple[int, ...]:

@@ -66,6 +66,8 @@ class Problem:
         self.A, self.guess, self.nonlinear = A, guess, nonlinear
         # y = gain·data. Large data are scaled where they are used, which saves a copy.
         self._data, self._gain = y, 1.0
+        #: Bounds on A′A by name, once they are found. `regularized` problems share them.
+        self.bounds: dict[str, Tensor] = {}
         #: A scalar with the dtype and the device of the data.
         self.like = y.new_zeros(())
         self.shape = (*batch, *A.in_shape)
@@ -90,7 +92,7 @@ class Problem:
         """Return the problem with other regularizers. It reuses the cached A′y and first image."""
         other = Problem(self.A, self._data, regularizers, self.guess, self.nonlinear)
         vars(other).update({name: vars(self)[name] for name in _LINEAR if name in vars(self)})
-        other._gain = self._gain
+        other._gain, other.bounds = self._gain, self.bounds
         return other
 
     def divided(self, scale: Tensor | float) -> "Problem":
@@ -104,6 +106,12 @@ class Problem:
             other._gain = self._gain / scale
         else:
             other._data = self._data * (1 / scale)
+        return other
+
+    def tilted(self, force: Tensor) -> "Problem":
+        """Return the problem with −Re⟨force, x⟩ in its cost, for solvers that see only A′y."""
+        other = self.regularized(self.regularizers)
+        other.first_image, other.backprojection = self.first_image, self.backprojection + force
         return other
 
     def release(self) -> None:
@@ -156,6 +164,11 @@ class Problem:
         return all(
             isinstance(r, Term) and isinstance(r.potential, Quadratic) for r in self.regularizers
         )
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether autograd follows the data or the forward model."""
+        return torch.is_grad_enabled() and (self._data.requires_grad or self.A.requires_grad)
 
     def zeros(self) -> Tensor:
         return self.like.new_zeros(self.shape)

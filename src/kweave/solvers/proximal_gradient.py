@@ -26,6 +26,7 @@ def fista(
 
 
 @requires(convex)
+@declares("implicit")
 def circulant_fista(
     problem: Problem, x: Tensor, *, restart: bool = True, inner_iter: PositiveInt = 2
 ) -> Iterator[Tensor]:

@@ -29,6 +29,11 @@ def requires(*requirements: Requirement) -> Callable[[_S], _S]:
     return declare
 
 
+def gives_gradient(solver: object) -> bool:
+    """Tell whether a solver's result can be differentiated, in either way."""
+    return has(solver, "differentiable") or has(solver, "implicit")
+
+
 def objection(solver: Solver, problem: Problem) -> str | None:
     """Return why the solver cannot take the problem, or None if it can."""
     solver = getattr(solver, "func", solver)  # see through functools.partial

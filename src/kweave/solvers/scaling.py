@@ -11,22 +11,27 @@ from kweave.solvers.problem import Problem
 _MANY = 2**24
 
 
-def normalized(problem: Problem) -> tuple[Problem, Tensor | float]:
+def normalized(problem: Problem, constant: bool = False) -> tuple[Problem, Tensor | float]:
     """Return the problem on data divided by a scale, and that scale.
 
     The brightest part of the first image comes to 1. A quadratic problem's minimizer does not
-    depend on the scale, so there the largest sample does, which is free.
+    depend on the scale, so there the largest sample does, which is free. Autograd follows the
+    scale, unless it is to be `constant`.
     """
+
+    def level_of(problem: Problem) -> Tensor | float:
+        return bright_level(problem.first_image.detach() if constant else problem.first_image)
+
     peak = largest(problem.y) if problem.quadratic else extent(problem.y)
     if peak == 0:
         raise InputError("every sample that the sampling keeps is zero.")
     if problem.quadratic:
         return problem.divided(peak), peak
     if 1e-9 < peak < 1e9 and problem.first_image.any():  # no risk of overflow: copy the data once
-        level = bright_level(problem.first_image)
+        level = level_of(problem)
         return problem.divided(level), level
     scaled = problem.divided(peak)
-    level = bright_level(scaled.first_image)
+    level = level_of(scaled)
     return scaled.divided(level), peak * level
 
 

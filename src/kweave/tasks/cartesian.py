@@ -12,6 +12,9 @@ from kweave.sampling.readouts import in_lines, readouts
 from kweave.waveforms.hardware import GAMMA
 from kweave.waveforms.scanner import Scanner
 
+#: The share of the top speed that no design exceeds unless it is told to.
+SPEED = 0.5
+
 
 def cartesian_shots(export: Export, pattern: Pattern, speed: float) -> np.ndarray:
     """Return (shot, readout, axis) in 1/m, and give `export` the dwell time and the labels.

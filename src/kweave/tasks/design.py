@@ -26,7 +26,7 @@ from kweave.sampling import distances
 from kweave.sampling.curves import Curve, traverse
 from kweave.sampling.pattern import Pattern
 from kweave.sampling.units import edge, to_radians
-from kweave.tasks.cartesian import cartesian_shots
+from kweave.tasks.cartesian import SPEED, cartesian_shots
 from kweave.tasks.export import export_trajectory, verdict
 from kweave.tasks.reconstruct import reconstruct_all
 from kweave.waveforms.constraints import Constraints
@@ -45,8 +45,6 @@ _HEADLINE = [
     "distance",
     "wasserstein",
 ]
-# The share of the top speed that no design exceeds unless it is told to.
-_SPEED = 0.5
 # Degrees: a sharper turn between two points of a smooth curve is a corner.
 _CORNER = 90.0
 # Samples for each cell of k-space along a shot, as the built-in curves have them.
@@ -96,9 +94,7 @@ def design(job: Job, *, speed: Speed, reconstruct: bool, inside: bool) -> None:
             speed = "auto"
     export = Export(job, space.fov, space.shape, widest=max(source.fov or [0]))
     if pattern.mask is not None:
-        shots = cartesian_shots(
-            export, pattern, _SPEED if speed in (None, "auto") else float(speed)
-        )
+        shots = cartesian_shots(export, pattern, SPEED if speed in (None, "auto") else float(speed))
         samples, plan = export_trajectory(export, shots)
         title = f"{name}, {len(shots)} lines of {plan.adc.count} samples"
     else:
@@ -154,7 +150,7 @@ def _paced(sketch: Sketch, space: _Space) -> np.ndarray:
     shortest = (
         hardware.dwell or hardware.adc_raster if isinstance(hardware, Scanner) else hardware.dt
     )
-    step = min(_SPEED * hardware.max_step, cell / _OVERSAMPLING * hardware.dt / shortest)
+    step = min(SPEED * hardware.max_step, cell / _OVERSAMPLING * hardware.dt / shortest)
     if not sketch.polygon:
         return follow(
             sketch.paths, hardware, step, _CORNER, export.clear_of_nerves, export.is_quiet

@@ -61,7 +61,9 @@ def export_trajectory(
 
 def verdict(job: Job) -> str:
     """Return what a run's title must add."""
-    return "" if "trajectory.seq" in job.result.files else "; NOT PLAYABLE"
+    return "; NOT PLAYABLE" * (
+        "gradients" in job.result.arrays and "trajectory.seq" not in job.result.files
+    )
 
 
 def _spares_nerves(export: Export, plan: Repetition) -> bool:

@@ -7,6 +7,7 @@ import torch
 from kweave.clock import stages, timed
 from kweave.components.data.contrasts import named
 from kweave.components.reconstruction import fitted_model
+from kweave.components.trained import compare_with_training
 from kweave.pipeline import Estimate, Job
 from kweave.reporting.metrics import quality
 from kweave.runs.result import HEADLINE
@@ -46,6 +47,7 @@ def reconstruct_all(job: Job, source: Iterable[Scanned] | None = None) -> None:
     job.result.history[:] = estimate.history
     job.keep(estimate)
     _describe(job, estimate)
+    compare_with_training(job, estimate)
     if model:
         job.keep(model.fit(estimate))
     if not named(job):

@@ -68,6 +68,13 @@ class GradientResponse:
                     "The unit of frequency must be Hz."
                 )
 
+    @classmethod
+    def typical(cls) -> "GradientResponse":
+        """Return a stand-in for a measurement: a delay of 7 µs, and a gain of 0.8 at 10 kHz."""
+        frequency = np.linspace(0, 1e5, 1001)
+        response = np.exp(-1j * math.tau * 7e-6 * frequency) / np.hypot(1, 0.75 * frequency / 1e4)
+        return cls(frequency, np.stack([response] * 3))
+
     def at(self, frequency: np.ndarray | float) -> np.ndarray:
         """Return (x y z, *frequency), interpolated in gain and phase.
 

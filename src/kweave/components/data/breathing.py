@@ -111,6 +111,10 @@ class FreeBreathing:
         if views.are_lines and context.settings.hardware.girf is not None:
             raise InputError("hardware.girf cannot act on the lines of a breathing subject.")
         scanner = with_receiver(context, Geometry(self.fov), pattern)
+        if context.settings.noise.physical:
+            context.note(
+                "noise.physical sets the noise alone here: nothing decays, and no shot is timed."
+            )
         breathing = self._breathing(scanner, len(views))
         kspace = scanner.noisy(views.join(_sample(scanner, breathing, views, pattern)))
         timeline = Timeline.of(kspace.shape[1]).by_view(

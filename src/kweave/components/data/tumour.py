@@ -17,11 +17,13 @@ from kweave.phantoms.geometry import resample
 from kweave.phantoms.tumour import tumour_curves, tumour_maps
 from kweave.pipeline import Context, Phantom
 from kweave.pipeline.settings import FieldOfView, ImageShape
+from kweave.traits import declares
 
 # A voxel belongs to a region that fills this share of it.
 _INSIDE = 0.9
 
 
+@declares("series")
 def tumour(
     context: Context,
     *,

@@ -13,8 +13,10 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from kweave.components.coils import Birdcage, Espirit, Joint
+from kweave.components.data.source import opened
 from kweave.components.examples.files import Reader, Sample, files_in
 from kweave.components.examples.splits import Split, by_slab, by_subject, own_split, subjects_of
+from kweave.components.field import with_field
 from kweave.components.scanner import simulator
 from kweave.config.registry import Strict
 from kweave.errors import InputError
@@ -24,8 +26,10 @@ from kweave.operators.grid import Grid
 from kweave.phantoms.brain import brain
 from kweave.phantoms.physics import smooth_phase
 from kweave.phantoms.tissues import Contrast
-from kweave.pipeline import Context
+from kweave.pipeline import Acquisition, Context, Findings, Truth
 from kweave.pipeline.budget import check_simulation
+from kweave.pipeline.context import Quiet
+from kweave.sampling.pattern import Pattern
 
 #: One subject, or one slice of a single volume. It draws an image, with its maps if it is a scan.
 Draw = Callable[[np.random.Generator], Sample]
@@ -95,8 +99,36 @@ def data_sets(context: Context, sets: Sets, reader: type[Reader] = Reader) -> Da
     return replace(_split(context, sets, reader), augment=sets.augment and not scans)
 
 
+def is_series(context: Context) -> bool:
+    """Tell whether the job's data are a simulated series, of a new subject for each seed."""
+    data = context.components["data"]
+    return data.has("series") or bool(data.has("subjects") and context.components["lesion"].factory)
+
+
+def series_sets(context: Context, sets: Sets) -> DataSets:
+    """Split such subjects. Each source gives what scans its series under a pattern, noise-free."""
+    choices, rng = context.choices, context.rng("subjects")
+
+    def scan(seed: int, pattern: Pattern) -> tuple[Acquisition, Truth]:
+        own = Quiet(Findings(choices=choices.with_seed(seed)), context.given, context.digests)
+        phantom = opened(own)
+        found, truth = replace(simulator(own, phantom.geometry), snr_db=None).scan(phantom, pattern)
+        maps = torch.ones_like(found.kspace[:, 0]) if truth.maps is None else truth.maps
+        return with_field(own, replace(found, maps=maps), truth), truth
+
+    seeds = by_subject(rng.choice(2**31, sets.subjects, replace=False).tolist(), sets.held_out, rng)
+    sources: dict[Split, Any] = {
+        split: {f"subject {seed}": lambda _, seed=seed: partial(scan, seed) for seed in members}
+        for split, members in seeds.items()
+    }
+    first = opened(context)
+    return DataSets(context, first.grid, first.fov, sources)
+
+
 def _split(context: Context, sets: Sets, kind: type[Reader]) -> DataSets:
     data, coils = context.components["data"], context.build("coils")
+    if context.components["lesion"].factory:
+        raise InputError("training puts a lesion only into data=brain.")
     if not (data.has("subjects") or data.has("atlas") or data.has("images") or data.has("scans")):
         raise InputError(
             f"training needs many images, and data={data.name} has one. Choose brain or "

@@ -27,7 +27,6 @@ from kweave.pipeline import Acquisition, Findings, Model, Reconstruction, Truth
 from kweave.pipeline.context import Quiet, ScanContext
 from kweave.pipeline.iteration import Iteration
 from kweave.pipeline.reconstruction import fixed_method
-from kweave.pipeline.settings import Settings
 from kweave.pipeline.window import Window
 from kweave.solvers.cg import conjugate_gradients
 from kweave.solvers.gauss_newton import gauss_newton
@@ -157,8 +156,7 @@ def _posing(
 
 def _low_rank(context: ScanContext) -> Reconstruction:
     """Return the default reconstruction of a series: local low rank, with total variation."""
-    stopping = dict.fromkeys(Settings.shared_keys("solver")) | {"max_iter": _SURVEY_STEPS}
-    choices = context.choices.decided("regularizer", ["auto"]).decided("solver", "auto", **stopping)
+    choices = context.choices.on_defaults(_SURVEY_STEPS)
     return context.reconstruction.plain(chosen_method).under(choices)
 
 

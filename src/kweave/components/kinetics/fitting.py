@@ -33,6 +33,7 @@ from kweave.kinetics.maps import (
     summary,
     voxel_curves,
 )
+from kweave.kinetics.models import Tracer
 from kweave.kinetics.separable import Doubts, kept
 from kweave.operators.grid import Grid
 from kweave.operators.signal import Label
@@ -89,6 +90,12 @@ class Kinetics(Joint):
     def stage(self, context: ScanContext, model: Model) -> Model | None:
         """With the direct method, put the tracer into the forward model."""
         return direct(self, context, model) if self.method == "direct" else None
+
+    def signal_of(self, acquisition: Acquisition, truth: Truth | None) -> Tracer:
+        """Return the signal model of a scan whose inputs are known."""
+        if (exam := exam_on_grid(self, acquisition, truth)).vessels or exam.aif is None:
+            raise InputError("a design needs the input's curve, not a vessel: unset kinetics.aif.")
+        return self.tracer(exam)
 
     def curves(self, model: Model, acquisition: Acquisition, truth: Truth | None) -> Tensor:
         """Return `examples` for a time basis. Inputs are measured in a first image."""

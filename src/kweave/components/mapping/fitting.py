@@ -17,7 +17,7 @@ from kweave.errors import InputError
 from kweave.io.contrasts import varying
 from kweave.io.geometry import Geometry
 from kweave.io.tables import csv_file
-from kweave.kinetics.maps import MISFIT, Maps, scattered, summary
+from kweave.kinetics.maps import MISFIT, Maps, scattered, scores, summary
 from kweave.kinetics.separable import Flag, kept
 from kweave.mapping.fits import fit_curves, flags_of
 from kweave.mapping.frequency import continued
@@ -167,6 +167,10 @@ class Mapping(ABC):
                 "frequency and the decay beyond those of field."
             )
 
+    def signal_of(self, acquisition: Acquisition, truth: Truth | None) -> Relaxation:
+        """Return the signal model of a scan."""
+        return self.model(self.scan(acquisition.grid, acquisition.geometry))
+
     def stage(self, context: ScanContext, model: Model) -> Model | None:
         """With the direct method, put the signal model into the forward model."""
         if self.method != "direct":
@@ -217,6 +221,7 @@ class Mapping(ABC):
         findings.info["maps"] = [k for k in maps if k != "rmse" and not k.endswith("_se")]
         findings.info["units"] = {model.name: "s", "frequency": "Hz"}
         self._report(scan, model, series, curves, maps, flags)
+        findings.metrics |= scores(estimate.exam, maps) if estimate.exam else {}
         findings.metrics["fit_seconds"] = clock() - started
         return findings
 

@@ -16,7 +16,6 @@ from kweave.operators.linalg import norm
 from kweave.operators.signal import SignalStage
 from kweave.pipeline import Context, Estimate, Model
 from kweave.pipeline.context import ScanContext
-from kweave.pipeline.settings import Settings
 from kweave.regularizers.parametric import OnBlock, variation
 from kweave.solvers.driver import STALLED, drive
 from kweave.solvers.gauss_newton import gauss_newton
@@ -69,8 +68,7 @@ def refuse_other_methods(context: ScanContext, model: Model) -> None:
 
 def first_estimate(context: ScanContext) -> Estimate:
     """Return the default reconstruction of each contrast."""
-    stopping = dict.fromkeys(Settings.shared_keys("solver")) | {"max_iter": _FIRST_STEPS}
-    choices = context.choices.decided("regularizer", ["auto"]).decided("solver", "auto", **stopping)
+    choices = context.choices.on_defaults(_FIRST_STEPS)
     return context.reconstruction.plain(chosen_method).under(choices)(context.acquisition)
 
 

@@ -13,6 +13,7 @@ from kweave.errors import InputError
 from kweave.operators.base import Operator, fast_gram
 from kweave.operators.fourier.backends import Backend, BackendName, choose_backend
 from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.fourier.density import LARGE_VOLUME, tent_weights
 from kweave.operators.fourier.jacobians import transform
 from kweave.operators.kernels.filters import fast_length
 from kweave.operators.linalg import as_complex, as_tensor
@@ -111,6 +112,10 @@ class NUFFT(Operator):
     @cached_property
     def density(self) -> Tensor:
         """Weights W for which A′WA is near the identity (Pipe and Menon 1999)."""
+        if (fixed := self.detach()) is not self:
+            return fixed.density
+        if len(self.in_shape) == 3 and math.prod(self.in_shape) > LARGE_VOLUME:
+            return tent_weights(self.trajectory, self.in_shape)
         return self.density_after(10)
 
     def density_after(self, steps: int) -> Tensor:

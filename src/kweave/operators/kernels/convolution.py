@@ -29,7 +29,8 @@ def on_cpu(
     padding = math.prod(map(max, sizes, shape)) // math.prod(shape)
     circulant = all(m in (1, n) for m, n in zip(sizes, shape, strict=True))
     points = (1 if coils is None else len(coils)) * like.numel() * padding
-    worth = points >= _WORTH_COMPILED["circulant" if circulant else "padded"]
+    volume = len(shape) == 3 and min(sizes) > 1  # whose solver needs the same code for A′A
+    worth = points >= _WORTH_COMPILED["circulant" if circulant and not volume else "padded"]
     compiled = worth and like.dtype == torch.complex64 and all(map(compiles, sizes))
     bundled = compiled and circulant and 1 < math.prod(sizes) < math.prod(shape) / 4
     if bundled and coils is not None and _SOUND["bundles"]():

@@ -1,5 +1,6 @@
 """The training loop: validation, logging, checkpoints and resuming."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +10,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-import yaml
 from torch import Tensor
 
 from kweave.components.examples.sets import DataSets
@@ -22,12 +22,12 @@ from kweave.learning.training import Trainer, within
 from kweave.pipeline import Job
 from kweave.runs.checkpoint import pack, unpack
 from kweave.tasks.learn.methods import Learner
-from kweave.tasks.learn.scoring import show_progress
-from kweave.tasks.learn.settings import LearnSettings, LoopSettings
+from kweave.tasks.learn.settings import LoopSettings
 
-_MAIN, _RELEASED = "checkpoint.npz", "begun_by_release_0.1"
-# Settings that may change between the parts of a run, since the steps do not depend on them.
-_FREE = (
+MAIN, RELEASED = "checkpoint.npz", "begun_by_release_0.1"
+_PICTURE = 512
+#: Settings that may change between the parts of a run, since the steps do not depend on them.
+FREE = (
     *("_", "device", "report", "monitor", "logger.", "output.", "sequence."),
     *("data.path", "data.url", "sampling.path", "solver.path", "hardware.asc"),
     *("hardware.ramp_slew", "task.sets.test", "task.steps", "task.compare", "task.baseline"),
@@ -48,16 +48,14 @@ class Progress:
 
 
 class Source(Protocol):
-    """Gives an example's reconstruction with its target, and a split's scores with an image.
+    """Gives an example's loss, and a split's scores with an image.
 
     The first score is in dB, and the highest is the best.
     """
 
     sets: DataSets
 
-    def through(
-        self, split: Split, number: int, learner: Learner, trajectory: Tensor
-    ) -> tuple[Tensor, Tensor]: ...
+    def loss(self, split: Split, number: int, learner: Learner, sampling: Tensor) -> Tensor: ...
 
     def score(
         self, split: Split, trajectory: Tensor, learner: Learner, group: ProcessGroup
@@ -78,12 +76,12 @@ class Training:
     ) -> None:
         self.job, self.settings, self.examples = job, settings, examples
         self.learner, self.trainer, self.side = learner, trainer, side
-        self.name = f"checkpoint_{side}.npz" if side else _MAIN
+        self.name = f"checkpoint_{side}.npz" if side else MAIN
         self.identity = {
             "regularizer": " + ".join(job.regularizers) or "none",
-            **{k: str(v) for k, v in flat(job.config) if not k.startswith(_FREE)},
+            **{k: str(v) for k, v in flat(job.config) if not k.startswith(FREE)},
             "the fingerprint of the data": examples.sets.fingerprint,
-            **({_RELEASED: "True"} if _RELEASED in job.info else {}),
+            **({RELEASED: "True"} if RELEASED in job.info else {}),
         }
         self.start = trainer.start.numpy(force=True)
 
@@ -117,8 +115,7 @@ class Training:
         started, batch, step = perf_counter(), self.settings.batch, progress.step
         share = self.trainer.group.share(batch)
         examples = (
-            partial(self.examples.through, "training", step * batch + k, self.learner)
-            for k in share
+            partial(self.examples.loss, "training", step * batch + k, self.learner) for k in share
         )
         losses = self.trainer.step(step, examples, batch)
         seconds = progress.history[-1]["seconds"] + perf_counter() - started
@@ -134,7 +131,7 @@ class Training:
         trajectory = trainer.playable() if progress.step else trainer.start
         scores, image = self.examples.score("validation", trajectory, self.learner, trainer.group)
         if not self.side and image is not None:
-            show_progress(self.job, trajectory if trainer.shots else None, image, progress.step)
+            _show(self.job, trajectory if trainer.shots else None, image, progress.step)
         row |= {f"validation_{name}": value for name, value in scores.items()}
         progress = replace(progress, history=[*progress.history, row])
         if (score := next(iter(scores.values()))) <= progress.best_psnr:
@@ -163,7 +160,7 @@ class Training:
 
     def _resume(self) -> Progress | None:
         leads = self.trainer.group.rank == 0
-        path = _checkpoint(self.job, self.settings, self.name, bool(self.side)) if leads else None
+        path = checkpoint_of(self.job, self.settings, self.name, bool(self.side)) if leads else None
         content = self.trainer.group.broadcast(path.read_bytes() if path else b"")
         if not (content or path):
             return None
@@ -207,7 +204,7 @@ class Training:
         return not changes
 
 
-def _checkpoint(job: Job, settings: LoopSettings, name: str, side: bool = False) -> Path | None:
+def checkpoint_of(job: Job, settings: LoopSettings, name: str, side: bool = False) -> Path | None:
     """Prefer the run's own checkpoint, which is further on than the one that it began from."""
     folder, earlier = job.result.folder, settings.resume_path
     if settings.resume and folder is not None and (folder / name).is_file():
@@ -221,20 +218,15 @@ def _checkpoint(job: Job, settings: LoopSettings, name: str, side: bool = False)
     return job.input(path / name if path.is_dir() else path, "task.resume_path")
 
 
-def as_released(job: Job, settings: LearnSettings, group: ProcessGroup) -> LearnSettings:
-    """Let a training of release 0.1 go on with that release's start, solver and gradient."""
-    path = _checkpoint(job, settings, _MAIN) if group.rank == 0 else None
-    if not (content := group.broadcast(path.read_bytes() if path else b"")):
-        return settings
-    saved = unpack(content, str(path or _MAIN))[0].get("identity", {})
-    if "solver.name" not in saved or ("task.start" in saved and _RELEASED not in saved):
-        return settings
-    job.info[_RELEASED] = True  # type: ignore[literal-required]
-    start = "sampling" if settings.start == "auto" else settings.start
-    job.decide("task", start=start, assume_converged=True)
-    if job.components["solver"].automatic and saved["solver.name"] != "auto":
-        keys = ("max_iter", "tol", "start")
-        left = (key for key in keys if job.config["solver"][key] is None)
-        stopping = {key: yaml.safe_load(saved[f"solver.{key}"]) for key in left}
-        job.decide("solver", saved["solver.name"], **stopping)
-    return replace(settings, start=start, assume_converged=True)
+def _show(job: Job, trajectory: Tensor | None, image: Tensor, step: int) -> None:
+    """Offer the logger the central plane of an image, and any trajectory, seen along z."""
+    plane = image[tuple(n // 2 for n in image.shape[:-2])]
+    job.show("reconstruction", (plane.abs() / plane.abs().max()).numpy(force=True), step)
+    if trajectory is None or not trajectory.is_floating_point():
+        return
+    points = trajectory[..., -2:].numpy(force=True)
+    pixels = np.rint((points / math.pi + 1) / 2 * (_PICTURE - 1)).astype(int)
+    hue = np.arange(len(points))[:, None, None] / len(points) + np.arange(3) / 3
+    picture = np.ones((_PICTURE, _PICTURE, 3))
+    picture[pixels[..., 0], pixels[..., 1]] = 0.35 + 0.35 * np.cos(2 * math.pi * hue)
+    job.show("trajectory", picture, step, shows_subject=False)

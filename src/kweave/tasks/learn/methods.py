@@ -1,6 +1,6 @@
-"""The reconstruction that a trajectory is learned for."""
+"""The reconstruction that a sampling is learned for."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,24 +8,27 @@ import torch
 from torch import Tensor, nn
 
 from kweave.components.network import Network, applied, built
-from kweave.components.reconstruction import configured
+from kweave.components.reconstruction import PREPARATIONS, configured
 from kweave.components.solver import chosen_method, is_direct
 from kweave.config import registry
 from kweave.errors import InputError
 from kweave.operators.grid import Grid
-from kweave.pipeline import Job, Model, Reconstruction
+from kweave.pipeline import Acquisition, Estimate, Job, Model, Reconstruction
 from kweave.pipeline.context import ScanContext
 from kweave.pipeline.reconstruction import Iteration, Method, fixed_method, no_gradient
 from kweave.solvers.cg import cg
 from kweave.solvers.problem import Problem
 from kweave.solvers.proximal_gradient import pogm
+from kweave.solvers.requirements import gives_gradient
 from kweave.tasks.learn.settings import LearnSettings, MethodName
-from kweave.traits import declares
+from kweave.traits import declares, has
 
 #: The regularizer of each method of Wang and Fessler 2023 that has one.
 REGULARIZERS = {"cg_sense": "tikhonov", "qpls": "smoothness", "wavelet": "wavelet"}
 # The paper's numbers of iterations.
 _ITERATIONS = {"cg": 20, "pogm": 40}
+# What needs a series or measured spokes, and so has no part in training.
+_ABSENT = (*PREPARATIONS, "gating", "motion", "basis", "lesion", "kinetics", "mapping", "race")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,34 @@ class Learner:
 
     reconstruction: Reconstruction
     network: nn.Module = field(default_factory=nn.Identity)
+
+    def __call__(self, acquisition: Acquisition, gain: float = 1.0, **changes: Any) -> Estimate:
+        """Reconstruct, with a `gain` on the regularizers' weights."""
+        strength = gain * float(self.reconstruction.strength)
+        return replace(self.reconstruction, strength=strength, **changes)(acquisition)
+
+
+def refuse_unused(job: Job, but: Collection[str] = ()) -> None:
+    for group in _ABSENT:
+        if group not in but and (component := job.components[group]).factory is not None:
+            raise InputError(
+                f"training does not use {group}={component.name}: leave {group} at none."
+            )
+
+
+@torch.no_grad()
+def resolved(job: Job, learner: Learner, scan: Acquisition) -> Learner:
+    """Let one example decide each option, before a checkpoint records the settings.
+
+    A weight of ``auto`` goes on following each scan.
+    """
+    posed = learner.reconstruction.under(before := job.choices).posed(scan)
+    job.adopt(posed.choices)
+    automatic = [n for n in job.regularizers if f"regularizer.{n}.weight" in posed.findings.chosen]
+    job.decide("regularizer", **{name: {"weight": "auto"} for name in automatic})
+    if options := job.choices.options_since(before):
+        job.note(f"the first example decided for all: {options}.")
+    return replace(learner, reconstruction=learner.reconstruction.under(job.choices))
 
 
 def chosen_learner(job: Job, settings: LearnSettings, grid: Grid) -> Learner:
@@ -47,10 +78,11 @@ def chosen_learner(job: Job, settings: LearnSettings, grid: Grid) -> Learner:
                 "those on auto, and set task.network."
             )
         return paper_learner(job, settings, grid, "unrolled")
-    if not (solver.automatic or solver.has("differentiable")):
+    if not (solver.automatic or gives_gradient(solver.factory) or settings.cartesian):
         raise InputError(no_gradient(solver.name))
     presets: dict[str, dict[str, Any]] = {}
-    if automatic and not is_direct(solver.name):
+    paper = settings.method != "default"
+    if paper and automatic and not is_direct(solver.name):
         name = REGULARIZERS[settings.method]
         job.decide(
             "regularizer", [name], **{name: {"weight": getattr(settings.weights, settings.method)}}
@@ -60,13 +92,21 @@ def chosen_learner(job: Job, settings: LearnSettings, grid: Grid) -> Learner:
             k: {"max_iter": stopping.max_iter or n, **shared} for k, n in _ITERATIONS.items()
         }
     elif (
-        REGULARIZERS[settings.method] not in job.regularizers
+        paper
+        and REGULARIZERS[settings.method] not in job.regularizers
         and settings.method != registry.defaults("task", "learn")["method"]
     ):
         job.note(f"the regularizer and the solver take the place of task.method={settings.method}.")
 
     def method(context: ScanContext, model: Model) -> tuple[Problem, Iteration]:
+        if settings.cartesian:  # a mask needs no gradient
+            return chosen_method(context, model, presets or None)
         problem, iteration = chosen_method(context, model, presets)
+        if settings.gradient == "unrolled" and has(iteration.solver, "implicit"):
+            raise InputError(
+                f"autograd cannot follow solver={iteration.name}: choose solver=pogm, or "
+                "task.gradient=implicit."
+            )
         implicit = iteration.implicit and settings.gradient == "implicit"
         return problem, replace(
             iteration, implicit=implicit, assume_converged=settings.assume_converged
@@ -76,7 +116,9 @@ def chosen_learner(job: Job, settings: LearnSettings, grid: Grid) -> Learner:
 
 
 def paper_learner(job: Job, settings: LearnSettings, grid: Grid, method: MethodName) -> Learner:
-    """Build one of the four reconstructions of Wang and Fessler 2023."""
+    """Build one of the four reconstructions of Wang and Fessler 2023, or the default."""
+    if method == "default":
+        return Learner(_reconstruction(job, chosen_method).under(job.choices.on_defaults()))
     weight = getattr(settings.weights, method)
     if method != "unrolled":
         name, solver = REGULARIZERS[method], pogm if method == "wavelet" else cg

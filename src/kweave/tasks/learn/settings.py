@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pydantic import ConfigDict, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from kweave.components.examples.sets import Sets
 from kweave.components.network import Network
 from kweave.config.registry import Strict
+from kweave.tasks.learn.errors import Errors
 
-MethodName = Literal["cg_sense", "qpls", "wavelet", "unrolled"]
+MethodName = Literal["cg_sense", "qpls", "wavelet", "unrolled", "default"]
 
 
 class Weights(Strict):
@@ -17,14 +18,6 @@ class Weights(Strict):
     qpls: PositiveFloat
     wavelet: PositiveFloat
     unrolled: PositiveFloat
-
-
-class Errors(Strict):
-    model_config = ConfigDict(frozen=True)
-
-    delay: Annotated[float, Field(ge=0, le=1e-4)] = 0.0
-    off_resonance: Annotated[float, Field(ge=0, le=2000)] = 0.0
-    noise: Annotated[float, Field(ge=0, le=40)] = 0.0
 
 
 _NO_ERRORS = Errors()
@@ -57,10 +50,13 @@ class LearnSettings(LoopSettings):
     slew_penalty: NonNegativeFloat
     project: bool
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None
-    start: Literal["auto", "spiral", "in_out", "sampling"] = "auto"
+    start: Literal["auto", "spiral", "in_out", "best", "sampling"] = "auto"
     baseline: bool = True
     loss: Literal["squared", "psnr"] = "squared"
     averaged: bool | None = None
     assume_converged: bool = False
     errors: Errors = _NO_ERRORS
     test_delay: Annotated[float, Field(gt=0, le=1e-4)] | None = 2e-6
+    rotated: bool = False
+    cartesian: bool = False
+    parameter: str | None = None

@@ -1,4 +1,4 @@
-"""Where learning begins: the job's sampling as playable shots, or the best spiral of its size."""
+"""Where learning begins: the job's sampling as playable shots, or the best hand design."""
 
 import math
 from functools import cache
@@ -12,7 +12,7 @@ from kweave.components.scanner import choose_pattern, default_sampling
 from kweave.errors import InputError
 from kweave.learning.limits import Limits
 from kweave.learning.parallel import ProcessGroup
-from kweave.learning.spirals import Spiral, best_spiral
+from kweave.learning.spirals import LAYOUTS, Spiral, best_design, best_spiral
 from kweave.pipeline import Job
 from kweave.sampling.pattern import Pattern
 from kweave.tasks.learn.methods import Learner
@@ -20,15 +20,16 @@ from kweave.tasks.learn.scoring import Examples
 from kweave.tasks.learn.settings import LearnSettings
 from kweave.waveforms.coverage import Coverage
 
-# Validation images for each trial of the search.
+# Validation images for each trial of the search. One volume holds as much.
 _IMAGES = 3
 
 
 def decide_start(job: Job, settings: LearnSettings, limits: Limits) -> str:
     """Return ``task.start``, with ``auto`` decided."""
     sampling, start = job.components["sampling"], str(settings.start)
+    volume = len(limits.edge) == 3  # in a plane, the best hand design is a spiral
     if start == "auto":
-        start = "spiral" if sampling.automatic else "sampling"
+        start = "sampling" if not sampling.automatic else "best" if volume else "spiral"
     elif start != "sampling" and "sampling" in job.choices.typed:
         job.note(
             f"with task.start={start}, sampling={sampling.name} gives only the numbers of shots "
@@ -46,6 +47,8 @@ def playable_sampling(job: Job, sets: DataSets, limits: Limits, is_start: bool) 
     default_sampling(job, "radial")
     pattern = choose_pattern(job, sets.grid, sets.fov)
     given = pattern.samples.double() if pattern.mask is None else _lines(job, pattern.mask)
+    if pattern.mask is not None:
+        job.note("training bends the lines off the grid. task.cartesian=true keeps them on it.")
     if given.shape[-2] < 4:
         raise InputError(f"a shot needs at least 4 samples, but these have {given.shape[-2]}.")
     if not math.isclose(pattern.dwell or 0, dt := limits.hardware.dt):
@@ -82,8 +85,9 @@ def rivals_of(
     start: str,
     group: ProcessGroup,
 ) -> dict[str, Tensor]:
-    """Return the ``_start``, and the ``_spiral`` that validates best unless it is the start."""
-    job, count = examples.job, min(_IMAGES, examples.settings.sets.validation)
+    """Return the ``_start``, and as ``_spiral`` the best hand design unless it is the start."""
+    job, volume = examples.job, sampling.shape[-1] == 3
+    count = 1 if volume else min(_IMAGES, examples.settings.sets.validation)
 
     def shots(spiral: Spiral) -> Tensor:
         return spiral.shots(limits, *sampling.shape[:2]).to(sampling.device)
@@ -94,12 +98,23 @@ def rivals_of(
         return examples.score("validation", shots(spiral), learner, group, count)[0]["psnr"]
 
     with job.progress("spirals", None) as bar:
-        in_out = [best_spiral(score, in_out=True)] if start == "in_out" else []
-        rivals = {"_start": shots(in_out[0]) if in_out else sampling}
-        if start == "spiral" or examples.settings.baseline:
-            best = max([best_spiral(score), *in_out], key=score)
-            job.metrics |= {f"spiral_{k}": float(value) for k, value in vars(best).items()}
-            rivals["_start" if start == "spiral" else "_spiral"] = shots(best)
+        own = best_spiral(score, in_out=True, falloff=1.0) if start == "in_out" else None
+        own = best_spiral(score, falloff=1.0) if start == "spiral" else own
+        rivals = {"_start": sampling if own is None else shots(own)}
+        if start in ("best", "spiral") or examples.settings.baseline:
+            layouts = LAYOUTS if volume else LAYOUTS[:1]
+            found = [best_spiral(score, layout=layout, falloff=1.0) for layout in layouts]
+            best = best_design(score, layout=max(found, key=score).layout)
+            best = max([best, *filter(None, [own])], key=score)
+            values = {k: v for k, v in vars(best).items() if k != "layout"}
+            job.metrics |= {f"spiral_{k}": float(value) for k, value in values.items()}
+            if len(layouts) > 1:
+                tried = ", ".join(f"{each.layout} {score(each):.2f}" for each in found)
+                job.note(
+                    f"the best hand design is {best.layout}. In dB, the search found: {tried}."
+                )
+            is_start = start == "best" or (start == "spiral" and best == own)
+            rivals["_start" if is_start else "_spiral"] = shots(best)
     return rivals
 
 
@@ -115,5 +130,5 @@ def _lines(job: Job, mask: Tensor) -> Tensor:
             return points[rows].reshape(len(kept), -1, mask.ndim)
     raise InputError(
         f"the points of sampling={job.components['sampling'].name} lie on no readout lines. "
-        "sampling=tsp joins scattered points into shots."
+        "sampling=tsp joins scattered points into shots, and task.cartesian=true learns a mask."
     )

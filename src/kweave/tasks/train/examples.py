@@ -1,6 +1,5 @@
 """The scans that a network trains on, and what its result is compared with."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -27,9 +26,8 @@ from kweave.operators.fourier.fft import fft, ifft, resize
 from kweave.operators.grid import Grid
 from kweave.phantoms.physics import receiver_noise
 from kweave.pipeline import Acquisition, Findings, Job, Model, Truth, holdout
-from kweave.reporting.metrics import quality
 from kweave.tasks.learn.methods import Learner
-from kweave.tasks.learn.scoring import subsampled
+from kweave.tasks.learn.scoring import image_scores, mean_scores, subsampled
 
 #: A scan with its maps, and its reference if it has one.
 Example = tuple[Acquisition, Tensor | None]
@@ -107,9 +105,7 @@ class Scans:
             image, shape
         )
 
-    def through(
-        self, split: Split, number: int, learner: Learner, trajectory: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def loss(self, split: Split, number: int, learner: Learner, _: Tensor) -> Tensor:
         scan, reference = self.example(split, number)
         if self.self_supervised:
             rng = self.job.rng(f"held out {split} {number}")
@@ -120,37 +116,34 @@ class Scans:
             found, target = (
                 torch.cat([x.flatten() for x in xs]) for xs in zip(*pairs, strict=True)
             )
-            return found, target
+            return relative_decibels(found, target)
         if reference is None:
             raise InputError(_NO_REFERENCE)
-        return learner.reconstruction(scan).image, reference
+        return relative_decibels(learner.reconstruction(scan).image, reference)
 
-    @torch.no_grad()
     def score(
         self, split: Split, trajectory: Tensor, learner: Learner, group: ProcessGroup
     ) -> tuple[dict[str, float], Tensor | None]:
         """Return a split's mean scores and an image. The test takes references if there are any."""
-        count, first = getattr(self.counts, split), None
-        held_out = self.self_supervised and (split != "test" or self.example(split, 0)[1] is None)
-        names = ("holdout_db",) if held_out else ("psnr", "ssim", "nrmse")
-        total = torch.zeros(len(names), dtype=torch.float64)
-        for number in group.share(count):
+
+        def predicted(number: int) -> tuple[dict[str, float], Tensor | None]:
+            scan, shown = self.example(split, number)[0], number == group.rank
+            scores = {"holdout_db": -float(self.loss(split, number, learner, trajectory))}
+            return scores, learner.reconstruction(scan).image if shown else None
+
+        def compared(number: int) -> tuple[dict[str, float], Tensor]:
             scan, reference = self.example(split, number)
-            image = None if held_out and first is not None else learner.reconstruction(scan).image
-            if held_out:
-                pair = self.through(split, number, learner, trajectory)
-                scores = {"holdout_db": -float(relative_decibels(*pair))}
-            elif image is not None and reference is not None:
-                scores = quality(
-                    image.numpy(force=True), reference.numpy(force=True), scan.grid.ndim
-                )
-            else:
+            if reference is None:
                 raise InputError(
                     "only some of the scans are fully sampled: keep the two kinds apart."
                 )
-            total += total.new_tensor([scores.get(name, math.nan) for name in names])
-            first = image if first is None else first
-        return dict(zip(names, (group.sum(total) / count).tolist(), strict=True)), first
+            image = learner.reconstruction(scan).image
+            return image_scores(image, reference, scan.grid.ndim), image
+
+        count = getattr(self.counts, split)
+        if self.self_supervised and (split != "test" or self.example(split, 0)[1] is None):
+            return mean_scores(predicted, count, group, ["holdout_db"])
+        return mean_scores(compared, count, group)
 
     def _predicted(
         self, scan: Acquisition, model: Model, learner: Learner, rng: np.random.Generator

@@ -1,6 +1,5 @@
 """``task=train``: an unrolled network for a fixed sampling."""
 
-import json
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -12,12 +11,12 @@ from kweave.components.reconstruction import configured
 from kweave.config.registry import keys_of
 from kweave.errors import InputError, dimensions
 from kweave.learning.parallel import ProcessGroup, process_group
-from kweave.learning.training import Trainer, relative_decibels
+from kweave.learning.training import Trainer
 from kweave.pipeline import Job
 from kweave.tasks.learn.loop import Progress, Training
-from kweave.tasks.learn.methods import Learner, network_learner
+from kweave.tasks.learn.methods import Learner, network_learner, refuse_unused
+from kweave.tasks.learn.outcome import record_training
 from kweave.tasks.learn.settings import LoopSettings
-from kweave.tasks.learn.task import refuse_unused
 from kweave.tasks.train.examples import Scans
 
 
@@ -33,6 +32,8 @@ class TrainSettings(LoopSettings):
 def train(job: Job, **keys: Any) -> None:
     settings = TrainSettings(**keys)
     refuse_unused(job)
+    if not job.components["field"].settings.get("correct", True):
+        raise InputError("task=train reconstructs with the field map: drop field.correct=false.")
     with process_group(job.device) as ranks, torch.enable_grad():
         scans = Scans(job, settings.sets, settings.self_supervised, settings.held_out)
         grid = scans.first.grid
@@ -42,9 +43,7 @@ def train(job: Job, **keys: Any) -> None:
             job.note(f"training sees no reference, and predicts {scans.share:.0%} of the samples.")
         learner = network_learner(job, settings.network, grid, settings.weight, settings.denoiser)
         nothing, rates = scans.first.kspace.real.new_zeros(1), (0.0, settings.network.rate)
-        trainer = Trainer(
-            nothing, None, learner.network, rates, settings.half_life, ranks, relative_decibels
-        )
+        trainer = Trainer(nothing, None, learner.network, rates, settings.half_life, ranks)
         untrained = _scores(job, scans, learner, "_start") if ranks.rank == 0 else {}
         progress = Training(job, settings, scans, learner, trainer).run()
         if ranks.rank == 0:
@@ -71,17 +70,11 @@ def _finish(
         "sampling": network.sampling_facts(first.pattern),
     }
     result.files[network.FILE] = network.packed(settings.network, learner.network, **facts)
-    result.files["split.json"] = json.dumps(scans.sets.names, indent=2).encode()
-    result.history[:] = progress.history
+    record_training(job, scans.sets, progress)
     baseline = replace(configured(job), preparations=(), monitor=False, check=False)
     job.metrics |= _scores(job, scans, learner, "") | _scores(
         job, scans, Learner(baseline), "_baseline"
     )
-    job.metrics |= {
-        "iterations": progress.step,
-        "best_step": progress.best_step,
-        "train_seconds": progress.history[-1]["seconds"],
-    }
     scan, reference = scans.example("test", 0)
     if reference is not None:
         job.save(reference=reference)
@@ -93,7 +86,3 @@ def _finish(
         "headline": [score, f"{score}_start", f"{score}_baseline", "ssim", "best_step"],
         "axes": "c" * (result.image.ndim > scan.grid.ndim) + scan.grid.axes,
     }
-    if progress.step and not progress.best_step:
-        job.note(
-            "no validation beat the start, which is kept. Try more task.steps or another rate."
-        )

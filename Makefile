@@ -23,7 +23,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # The races for speed and memory. The other scripts measure quality, take hours, and run by name.
-BENCH ?= whole cg_sense memory solvers design dynamic learning loraks low_rank breathing sweeps
+BENCH ?= whole operator3d cg_sense memory solvers design dynamic learning loraks low_rank breathing sweeps
 bench: $(VENV)/.peers
 	@status=0; for name in $(BENCH); do $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
@@ -48,4 +48,5 @@ $(VENV)/.dev: $(VENV)/.base
 $(VENV)/.peers: $(VENV)/.dev
 	-$(INSTALL) --no-deps bartorch==0.0.17
 	-$(INSTALL) --no-deps mirtorch==0.4.0 'torchkbnufft<1.5.2'
+	-$(INSTALL) --no-deps mri-nufft==1.5.1
 	touch $@

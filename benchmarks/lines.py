@@ -22,7 +22,7 @@ from kweave.operators.fourier.fft import fft, ifft, resize
 from kweave.phantoms.physics import add_noise, birdcage
 from kweave.reporting.metrics import quality
 
-SHAPE, DRAWS = (230, 180), 3
+SHAPE, DRAWS = (230, 180), 2
 
 
 @cache
@@ -41,7 +41,7 @@ def psnr(mask, group):
     """Return the mean PSNR within the object, against the root sum of squares of all lines."""
     scores = []
     for kspace in scans()[group]:
-        image = kweave.reconstruct(kspace * mask, ["monitor=false"]).image.abs().numpy()
+        image = np.abs(kweave.reconstruct(kspace * mask, ["monitor=false"]).image)
         scores.append(quality(image, ifft(kspace, 2).norm(dim=0).numpy(), 2)["psnr_object"])
     return float(np.mean(scores))
 

@@ -79,7 +79,9 @@ def series(folder, seed=1, frames=24, size=192, spokes=21, coils=8):
     points = pattern.trajectory.numpy()
     np.savez(folder / "scan.npz", kspace=kspace, spokes=points)
     cycles = np.pad(points * size / (2 * math.pi), [(0, 0), (0, 0), (0, 1)])
-    for name, array in {"kspace": kspace.T[None], "spokes": cycles.T[..., None]}.items():
+    roots = np.sqrt(np.linalg.norm(cycles, axis=-1).clip(0.25) / (size / 2)).T[None, ..., None]
+    arrays = {"kspace": kspace.T[None], "spokes": cycles.T[..., None], "weights": roots}
+    for name, array in arrays.items():
         write_cfl(folder / f"inner_{name}", array[:, size - 46 : size + 47])  # for the coil maps
         framed = array.reshape(*array.shape[:2], frames, spokes, -1).transpose(0, 1, 3, 4, 2)
         write_cfl(folder / name, framed.reshape(*framed.shape[:4], *[1] * 6, frames))

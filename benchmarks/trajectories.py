@@ -36,7 +36,7 @@ from kweave.waveforms.response import GradientResponse
 
 HARDWARE, FOV, COILS = Hardware(gmax=50, ends="free"), 0.22, 4
 GIRF = DATA / "girf"
-CG = "regularizer=tikhonov solver=pcg solver.max_iter=400 solver.tol=4e-4"
+CG = "regularizer=tikhonov solver=pcg solver.max_iter=200 solver.tol=1e-3"
 
 
 @cache
@@ -106,7 +106,7 @@ class Case:
             lambda s: s.shots(Limits(HARDWARE, edge, planes=self.shape[0]), count, samples)
         )
         score, strength = cache(lambda s, strength: self.psnr(shots(s), strength)), 1.0
-        for _ in range(2 if self.method == CG else 1):
+        for _ in range(2 if self.method == CG and len(self.shape) == 2 else 1):
             spiral = best_design(lambda s, strength=strength: score(s, strength), **fixed)
             psnr, strength = self.tuned(shots(spiral), strength)
         print(spiral, strength, f"{psnr:.2f}", flush=True)
@@ -141,8 +141,8 @@ def cases(recipe, images, deviation):
         return columns | {"CG": replace(plain, method=CG)}
     scanner = Case(images, (128, 128), "", deviation=deviation, response=True, t2star=0.05)
     if recipe == "3d":
-        return {"Default": replace(scanner, shape=(64, 64, 64))}
-    return {f"{hertz} Hz": replace(scanner, hertz=hertz) for hertz in (0, 15, 30)}
+        return {"CG": replace(scanner, shape=(64, 64, 64), method=CG)}
+    return {f"{hertz} Hz": replace(scanner, hertz=hertz) for hertz in (0, 30)}
 
 
 def main():

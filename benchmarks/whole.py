@@ -1,10 +1,10 @@
-"""From the file to the image: the whole command, beside BART's ``ecalib`` and ``pics``.
+"""From the file to the result: the whole command, beside BART's ``ecalib`` and ``pics``.
 
-    python benchmarks/whole.py [slice] [volume] [stack] [series] [scaling] [patient]
+    python benchmarks/whole.py [ball] [series] [stack] [step] [volume] [slice] [scaling] [patient]
         [--tools kweave bartorch bart] [--keep FOLDER]
 
-Without rows, all but ``patient`` run. ``--keep`` stores the scans and the times, so that the tools
-can run one at a time. BART's weights were chosen for its least error.
+Without rows, the first four run. A time is the median of three runs, or a single run if that takes
+over half a minute. ``--keep`` stores the scans and the times, so that each tool can run alone.
 """
 
 import argparse
@@ -12,9 +12,11 @@ import compileall
 import json
 import os
 import pickle
+import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -27,37 +29,67 @@ import kweave
 from kweave.clock import stages
 from kweave.io.arrays.cfl import read_cfl, write_cfl
 from kweave.operators import Convolution, Grid
+from kweave.operators.kernels import haar
 from kweave.regularizers.spatial import tv
 from kweave.solvers.majorizers import smoothed
 from kweave.solvers.splits import TermSplit
 
-PEERS = {"bartorch": "BART 1.0", "bart": "bart"}
+PEERS = {"bartorch": "BART 1.0", "bart": "bart on the path"}
 SLICE = DATA / "brain-8ch" / "cartesian_ksp.npy"
-#: BART's commands for each file of a row, whose number takes the place of {}. Without -S, each
-#: slice of the stack would have a scale of its own.
-COMMANDS = {
-    "slice": ["ecalib -m1 kspace maps", "pics -l1 -r0.005 -i30 kspace maps image"],
-    "volume": ["ecalib -m1 kspace maps", "pics -l1 -r0.003 -i30 kspace maps image"],
-    "stack": ["ecalib -m1 kspace{} maps{}", "pics -S -l1 -r0.006 -i30 kspace{} maps{} image{}"],
+#: BART's coil maps for each file of a row, whose number takes the place of {}.
+MAPS = {
+    "ball": [
+        "nufft -i -t -d24:24:24 inner_spokes inner_kspace mean",
+        "fft -u 7 mean centre",
+        "resize -c 0 96 1 96 2 96 centre padded",
+        "ecalib -m1 padded maps",
+    ],
     "series": [
         "nufft -i -t -d48:48:1 inner_spokes inner_kspace mean",
         "fft -u 3 mean centre",
         "resize -c 0 192 1 192 centre padded",
         "ecalib -m1 padded maps",
-        "pics -u0.1 -C5 -i50 -R T:1024:0:0.005 -R T:3:0:0.001 -t spokes kspace maps image",
     ],
+    "stack": ["ecalib -m1 kspace{} maps{}"],
+    "volume": ["ecalib -m1 kspace maps"],
+    "slice": ["ecalib -m1 kspace maps"],
 }
-#: Beside the defaults, kweave is stopped where it reaches BART's error.
-EARLY = {"stack": 23, "series": 2}
-# BART 1.0 comes as a Python package. The time that Python takes to load it is not counted.
+#: Its options and its steps. They were chosen on smaller scans of another seed.
+#: Past the most steps, the error hardly falls. Without -S, each slice would have its own scale.
+PICS = {
+    "ball": ("-e -l1 -r0.01 -p weights -t spokes", [100, 30]),
+    "series": ("-u0.1 -C2 -R T:1024:0:0.02 -R T:3:0:0.004 -p weights -t spokes", [30, 100]),
+    "stack": ("-S -l1 -r0.006", [30]),
+    "volume": ("-l1 -r0.003", [30]),
+    "slice": ("-l1 -r0.005", [30]),
+}
+RELEASE, LONG = "fb30813", 30
+# BART 1.0 comes in a Python package, which runs its commands. The time to load that is not counted.
+# The package puts FINUFFT in the place of BART's gridding, except for a series, which that refuses.
 IN_PROCESS = """
 import sys, time
-from bartorch.cli import main
+from bartorch import _dispatch, _finufft
+_dispatch.run_command(["version"])
+if "T:1024" in sys.argv[-1]:
+    _finufft.use_in_tools(False)
 started = time.perf_counter()
 for command in sys.argv[1:]:
-    assert not main(command.split()), command
+    code, _, error = _dispatch.run_command(command.split())
+    assert not code, f"{command}: {error}"
 print(time.perf_counter() - started)
 """
+
+
+def pics(row, steps):
+    files = "kspace{} maps{} image{}" if row == "stack" else "kspace maps image"
+    return f"pics {PICS[row][0]} -i{steps} {files}"
+
+
+def repeated(run):
+    """Return the median seconds and peak GB of a run, and the number of runs."""
+    runs = [run()[:2]]
+    runs += [run()[:2] for _ in range(2 * (runs[0][0] < LONG))]
+    return [*np.median(runs, 0).tolist(), len(runs)]
 
 
 def with_bart(tool, commands, folder, files=1):
@@ -97,43 +129,67 @@ def race(row, tools, folder):
     times = json.loads(record.read_text()) if record.exists() else {}
     for tool in tools:
         if tool == "kweave":
-            variants, tv = {"kweave": []}, []
-            if row == "stack":
-                variants["kweave, tv"] = tv = ["regularizer=tv", "regularizer.tv.weight=auto"]
-            if row in EARLY:
-                early = [*tv, f"solver.max_iter={EARLY[row]}"]
-                variants[f"kweave, {EARLY[row]} iterations"] = early
-            for name, more in variants.items():
-                seconds, peak, run = with_kweave([*scan.overrides, *more], folder)
-                times[name] = [seconds, peak, scan.error(run.image)]
-                spent = {stage: round(value, 1) for stage, value in stages(run.metrics).items()}
-                print(f"{name}: {run.metrics['iterations']} iterations, {spent}")
-        elif (tool, row) == ("bartorch", "series"):
-            print("bartorch refuses a trajectory that changes from frame to frame.")
-        else:
-            seconds, peak = with_bart(tool, COMMANDS[row], folder, files)
-            names = [f"image{k}" for k in range(files)] if files > 1 else ["image"]
-            image = np.stack([read_cfl(folder / name) for name in names]).squeeze()
-            image = np.moveaxis(image, -1, 0) if row == "series" else image
-            times[PEERS[tool]] = [seconds, peak, scan.error(image)]
+            timing = repeated(partial(with_kweave, scan.overrides, folder))
+            run = kweave.load(folder / "run")
+            times[tool] = [*timing, scan.error(run.image)]
+            spent = {stage: round(value, 1) for stage, value in stages(run.metrics).items()}
+            print(f"{run.metrics['iterations']} iterations, {spent}")
+        elif tool == "bartorch" or row == "series" or "bartorch" not in tools:
+            maps = with_bart(tool, MAPS[row], folder, files)
+            for steps in PICS[row][1]:
+                seconds, peak, runs = repeated(
+                    partial(with_bart, tool, [pics(row, steps)], folder, files)
+                )
+                names = [f"image{k}" for k in range(files)] if files > 1 else ["image"]
+                image = np.stack([read_cfl(folder / name) for name in names]).squeeze()
+                error = scan.error(np.moveaxis(image, -1, 0) if row == "series" else image)
+                times[f"{PEERS[tool]}, {steps} steps"] = [
+                    maps[0] + seconds,
+                    max(maps[1], peak),
+                    runs,
+                    error,
+                ]
         record.write_text(json.dumps(times))
-    peer = min((times[name] for name in PEERS.values() if name in times), default=[np.nan] * 3)
-    rows = [[name, *own, peer[0] / own[0], own[2] / peer[2]] for name, own in times.items()]
-    header = ["tool", "seconds", "peak GB", "error", "times as fast as BART", "error over BART's"]
+    ours = times.get("kweave", [np.nan] * 4)
+    rows = [[name, *own, own[0] / ours[0]] for name, own in times.items()]
+    header = ["tool", "seconds", "peak GB", "runs", "error", "times kweave's"]
     table(f"The {row}, {' x '.join(map(str, scan.truth.shape))}", header, rows)
-    if any(name.startswith("kweave") and ratio > 1.05 for name, *_, ratio in rows):
-        sys.exit("kweave's error is over 1.05 times that of the faster BART.")
+    if any(ours[3] > 1.05 * own[3] for own in times.values()):
+        sys.exit("kweave's error is over 1.05 times that of BART.")
+
+
+def step(folder):
+    """A training step of learn_paper, beside the release's, which comes from the repository."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=root, capture_output=True)
+    if archive.returncode:
+        return print(f"the commit {RELEASE} is not in this repository.")
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    keys = "task.steps=4 task.sets.validation=1 task.sets.test=1 task.baseline=false "
+    keys += f"task.test_delay=null task.resume=false report=false hydra.run.dir={folder}/run"
+    rows = []
+    for name, tree in (("kweave", root), (RELEASE, folder)):
+        python = ["env", f"PYTHONPATH={tree / 'src'}", sys.executable]
+        peak = process([*python, "-m", "kweave", "experiment=learn_paper", *keys.split()])[1]
+        history = kweave.load(folder / "run").history[1:]  # the first step loads the kernels
+        seconds = float(np.median(np.diff([row["seconds"] for row in history])))
+        rows.append(
+            [name, seconds, peak, 3, history[-1]["loss"], seconds / (rows or [[0, seconds]])[0][1]]
+        )
+    header = ["code", "seconds", "peak GB", "steps", "last loss", "times kweave's"]
+    return table("A training step of learn_paper", header, rows)
 
 
 def one_slice(tools, folder, repeats=4):
     """The runs take turns, so that a change in the machine's speed meets them all."""
     write_cfl(folder / "kspace", np.load(SLICE).transpose(1, 2, 0)[:, :, None])
+    commands = [*MAPS["slice"], pics("slice", 30)]
     runs = {"python -c 'import torch'": lambda: process([sys.executable, "-c", "import torch"])}
     for tool in tools:
         if tool == "kweave":
             runs[tool] = lambda: with_kweave([f"data.path={SLICE}"], folder)
         else:
-            runs[PEERS[tool]] = lambda tool=tool: with_bart(tool, COMMANDS["slice"], folder)
+            runs[PEERS[tool]] = lambda tool=tool: with_bart(tool, commands, folder)
     rounds = [[run()[:2] for run in runs.values()] for _ in range(repeats)]
     seconds, peaks = np.median(rounds, 0).T.tolist()
     rows = [[*row, row[1] / seconds[0]] for row in zip(runs, seconds, peaks, strict=True)]
@@ -171,7 +227,7 @@ def scaling(folder):
 
 
 def patient(folder):
-    """Two iterations at the size of Le 2017. This takes most of an hour."""
+    """Two iterations at the size of Le 2017."""
     overrides = [*scans.patient(folder), "solver.max_iter=2", "monitor=false"]
     seconds, peak, run = with_kweave(overrides, folder)
     row = [seconds, peak, run.info["memory"]["estimate"] / 1e9]
@@ -185,13 +241,13 @@ def compile_kernels():
     for sizes in ((1, 128, 128), (1, 256, 256), (128, 256, 256)):
         Convolution(shape, torch.ones(sizes), maps)(x)
     term = tv(Grid.of(shape), weight=1.0)
-    TermSplit(term, 1.0).force(x), term.cost(x), smoothed(x, [1.0])
+    TermSplit(term, 1.0).force(x), term.cost(x), smoothed(x, [1.0]), haar.serves(x[0])
 
 
 def main():
     present = ["kweave", *["bartorch"] * bool(find_spec("bartorch")), *["bart"] * HAS_BART]
     parser = argparse.ArgumentParser()
-    parser.add_argument("rows", nargs="*", default=[*COMMANDS, "scaling"])
+    parser.add_argument("rows", nargs="*", default=["ball", "series", "stack", "step"])
     parser.add_argument("--tools", nargs="*", choices=present, default=present)
     parser.add_argument("--keep", type=Path)
     arguments = parser.parse_args()
@@ -207,10 +263,10 @@ def main():
                 print(f"{SLICE} is missing: set KWEAVE_TEST_DATA.")
             elif row == "slice":
                 one_slice(arguments.tools, folder)
-            elif row in COMMANDS:
+            elif row in MAPS:
                 race(row, arguments.tools, folder)
             else:
-                {"scaling": scaling, "patient": patient}[row](folder)
+                {"step": step, "scaling": scaling, "patient": patient}[row](folder)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 # @package _global_
 # 48 shots of 512 samples at 64 x 64 x 64, from the best of spokes, stacks of spirals, cones and
-# spirals in planes, for the default reconstruction, under a scanner's errors.
+# spirals in planes, for CG-SENSE under a scanner's errors.
 defaults:
   - override /task: learn
   - override /sampling: radial
   - override /hardware: generic
+  - override /regularizer: tikhonov
 
 data:
   shape: [64, 64, 64]
@@ -22,18 +23,22 @@ hardware:
   dt: 4.0e-6
   ends: free
   girf: typical
+regularizer:
+  tikhonov:
+    weight: 1.0e-2
 solver:
-  max_iter: 30
+  max_iter: 40
+  tol: 2.0e-3
 task:
   start: best
-  method: default
+  assume_converged: true
   loss: psnr
   errors: {delay: 0.5e-6, response: 0.1, decay: 20.0, noise: 5.0}
-  steps: 80
+  steps: 100
   batch: 1
   kernels: 40
-  rate: 0.03
-  half_life: 40
+  rate: 0.02
+  half_life: 50
   validate_every: 20
   sets:
     subjects: 20

@@ -1,21 +1,26 @@
 """Large arrays take other paths than small ones. Each must give what the plain form does."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from oracles import relative_error
 
 from kweave.operators import FFT, NUFFT, Coils, Convolution, Grid, linalg
+from kweave.operators.fourier.density import tent_weights
 from kweave.operators.kernels import convolution, variation
 from kweave.operators.linalg import largest, root_sum_of_squares
-from kweave.regularizers.spatial import tikhonov, tv
+from kweave.phantoms.geometry import coordinates
+from kweave.phantoms.physics import birdcage
+from kweave.regularizers.spatial import tikhonov, tv, undecimated_haar
 from kweave.regularizers.temporal import temporal_tv
-from kweave.sampling.trajectories import radial
+from kweave.sampling.trajectories import radial, spiral
 from kweave.solvers import Problem, monitor, solve
 from kweave.solvers.admm import admm, pdhg
 from kweave.solvers.cg import cg
 from kweave.solvers.driver import drive
-from kweave.solvers.majorizers import smoothed
+from kweave.solvers.majorizers import smoothed, tapered_majorizer
 from kweave.solvers.proximal_gradient import pogm
 from kweave.solvers.splits import TermSplit
 
@@ -139,3 +144,44 @@ def test_solvers_that_reuse_memory_find_the_same_minimizer(solver, monkeypatch):
     assert problem.cost(found.x) == pytest.approx(problem.cost(plain), rel=1e-3)
     for value, x in pairs[:30]:  # what was yielded has not been written over
         assert value == pytest.approx(problem.cost(x), rel=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(130, 125), (3, 5500)])
+def test_the_compiled_haar_step_is_the_plain_one(shape):
+    term, x = undecimated_haar(Grid.of(shape), weight=0.7, levels=3), randn(*shape).cdouble()
+    assert term.compiled_levels(x.to(torch.complex64)) == 3 and not term.compiled_levels(x)
+    fast, plain = TermSplit(term, 2.0), TermSplit(term, 2.0)
+    for image in (x, x.flip(0)):
+        found = fast.force(image.to(torch.complex64), 1.5)
+        assert relative_error(found, plain.force(image, 1.5)) < 1e-5
+    assert term.cost(x.to(torch.complex64)) == pytest.approx(term.cost(x), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "sampling", [partial(radial, acceleration=0.8), partial(spiral, acceleration=0.4)]
+)
+@pytest.mark.parametrize("shape", [(31, 36), (15, 18, 20)])
+def test_weights_by_tents_grid_a_smooth_object(sampling, shape):
+    points = sampling(shape).samples.float()
+    image = torch.exp(-8 * sum(axis**2 for axis in coordinates(shape))) + 0j
+    A = NUFFT(shape, points)
+    assert relative_error(A.H(tent_weights(points, shape) * A(image)), image) < 0.1
+
+
+def test_the_tapered_bound_holds_and_leads_to_the_minimizer(monkeypatch):
+    shape, inside = (7, 8, 9), (slice(None), slice(1, -1), slice(1, -1), slice(None))
+    maps = torch.zeros(2, *shape, dtype=torch.complex128)
+    maps[inside] = birdcage(shape, 2)[inside].to(maps)
+    A = NUFFT(shape, radial(shape, shots=40).samples) @ Coils(maps)
+    problem = Problem(A, A(randn(*shape).cdouble()), [tv(Grid.of(shape), weight=0.05)])
+    taper, spectrum = tapered_majorizer(problem)
+    basis = torch.eye(taper.numel()).to(maps).view(-1, *shape)
+    axes = (-3, -2, -1)
+    roots = taper * torch.fft.ifftn(torch.fft.fftn(basis, dim=axes) * spectrum.rsqrt(), dim=axes)
+    assert 0.9 < torch.linalg.matrix_norm(A(roots).flatten(1), 2) ** 2 <= 1
+
+    plain = solve(problem, admm, problem.first_image, max_iter=500).x
+    monkeypatch.setattr("kweave.solvers.majorizers.LARGE_VOLUME", 100)
+    tapered = solve(problem, admm, problem.first_image, max_iter=500).x
+    assert not torch.equal(plain, tapered)
+    assert problem.cost(tapered) == pytest.approx(problem.cost(plain), 2e-3)

@@ -42,8 +42,8 @@ def test_compiled_terms_match_autograd(shape):
 
         fast, total = streamed(term, x), torch.zeros_like(x)
         assert isinstance(fast, Linked)
-        fast.add_gradient(total, x, less=other)
-        assert relative_error(total, gradient(x) - gradient(other)) < 1e-10
+        fast.add_gradient(total, x, other, 0.7)
+        assert relative_error(total, gradient(x + 0.7 * other) - gradient(x)) < 1e-10
         slopes = [float((other.conj() * gradient(x + s * other)).sum().real) for s in steps]
         assert fast.slopes(x, other, steps) == pytest.approx(slopes)
 

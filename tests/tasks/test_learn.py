@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from oracles import relative_error
 
 import kweave
@@ -178,3 +179,15 @@ def test_jacobians_beat_autograd_through_a_table(run, operator):
     setting = ["data=shepp_logan", "data.shape=[15,12]", "precision=double", "task.repeats=1"]
     metrics = run("task=jacobians", f"task.operator={operator}", *setting).metrics
     assert 400 * metrics["error_jacobian"] < metrics["error_autograd"] < 0.1
+
+
+def test_examples_side_by_side_train_as_one_after_the_other(run):
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            results.append(run(*CG, "task.steps=2", "task.batch=3", "precision=double"))
+    finally:
+        torch.set_num_threads(before)
+    for found, expected in zip(*map(course, results), strict=True):
+        assert found == pytest.approx(expected, rel=1e-8, abs=1e-9)

@@ -14,6 +14,7 @@ from torch import Tensor
 from kweave.errors import InputError, dimensions
 from kweave.io.arrays.formats import read_array
 from kweave.motion.registration import correlation, match_patches, optical_flow, pulled, relative
+from kweave.operators.kernels.threads import each
 from kweave.operators.linalg import root_sum_of_squares
 from kweave.pipeline import Acquisition, Context, Estimate, Findings, Reconstruction, Truth
 from kweave.pipeline.reconstruction import Iteration, Method, fixed_method
@@ -38,7 +39,11 @@ class Motion:
     def fields(self, pairs: Pairs, acquisition: Acquisition, findings: Findings) -> Tensor:
         """Return (pair, axis, *spatial) displacements, which the run saves."""
         still = np.zeros((acquisition.grid.ndim, *acquisition.grid.spatial), np.float32)
-        fields = self.gain * np.stack([still if a == b else self.between(a, b) for a, b in pairs])
+
+        def field(k: int) -> np.ndarray:
+            return still if pairs[k][0] == pairs[k][1] else self.between(*pairs[k])
+
+        fields = self.gain * np.stack(each(field, len(pairs), acquisition.grid.ndim == 3))
         findings.save(motion_fields=fields.astype(np.float32))
         findings.info["motion_pairs"] = [list(pair) for pair in pairs]
         return torch.from_numpy(fields).to(acquisition.kspace.real)

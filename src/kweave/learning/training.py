@@ -11,10 +11,13 @@ from kweave.errors import InputError, SolverError
 from kweave.learning.limits import ControlLimits, Limits
 from kweave.learning.parallel import ProcessGroup
 from kweave.learning.splines import Spline
+from kweave.operators.kernels.threads import workers
 from kweave.operators.linalg import squared_magnitude
 
 #: Gives the loss of one example, from what a `Learnable` returns.
 Example = Callable[[Tensor], Tensor]
+# So many examples at most are held at once.
+_AT_ONCE = 4
 
 
 def squared_error(image: Tensor, truth: Tensor) -> Tensor:
@@ -116,7 +119,7 @@ class SplineShots(Learnable):
             self.overshoot.copy_(wanted - self.control)
         self.control.clamp_(-math.pi, math.pi)
         if self.turns is not None:  # so that every copy stays inside k-space
-            self.control /= (self.control.norm(dim=-1, keepdim=True) / math.pi).clamp_min(1)
+            self.control.div_((self.control.norm(dim=-1, keepdim=True) / math.pi).clamp_min(1))
 
     def _metric(self, optimizer: torch.optim.Optimizer) -> Tensor:
         """Give the axes of each point one step size, and return its inverse, up to a factor."""
@@ -148,6 +151,8 @@ class Trainer:
         The weights of the reconstruction, if it has any.
     rates, half_life
         Adam's step sizes for the shots and for the reconstruction, and the steps that halve them.
+    side_by_side
+        Whether threads may take an example each.
     """
 
     start: Tensor
@@ -156,6 +161,7 @@ class Trainer:
     rates: tuple[float, float]
     half_life: float | None
     group: ProcessGroup
+    side_by_side: bool = False
 
     def __post_init__(self) -> None:
         self.learned = nn.ModuleList([self.shots or nn.Identity(), self.network])
@@ -168,26 +174,34 @@ class Trainer:
     def step(self, number: int, examples: Iterable[Example], batch: int) -> dict[str, float]:
         """Take step `number`, from 0, on this process's share of a batch of `batch` examples."""
         parameters = list(self.learned.parameters())
-        for parameter in parameters:
-            parameter.grad = torch.zeros_like(parameter)
         sampling = self.start if self.shots is None else self.shots()
-        loss = sampling.new_zeros(1)
-        for example in examples:  # one at a time, so that memory does not grow with the batch
-            error = example(sampling) / batch
-            error.backward(retain_graph=True)  # the examples share the way to the sampling
-            loss += error.detach()
-            del error
-        gradients = [p.grad for p in parameters if p.grad is not None]
-        total = self.group.sum(torch.cat([loss, *(g.flatten() for g in gradients)]))
+
+        def gradient(example: Example) -> Tensor:
+            """Return the loss and its gradient. The examples share the way to the sampling."""
+            error, free = example(sampling) / batch, [p for p in parameters if p.requires_grad]
+            found = iter(torch.autograd.grad(error, free, None, True, materialize_grads=True))
+            parts = (next(found) if p.requires_grad else torch.zeros_like(p) for p in parameters)
+            return torch.cat([error.detach().view(1).to(sampling), *(g.flatten() for g in parts)])
+
+        total = torch.cat(
+            [sampling.new_zeros(1), *(torch.zeros_like(p).flatten() for p in parameters)]
+        )
+        # On a CPU, an example for each core is faster than all cores for each example.
+        examples, cores = list(examples), torch.get_num_threads()
+        if self.side_by_side and len(examples) >= cores > 1:
+            with workers(min(cores, _AT_ONCE)) as pool:
+                total = sum(pool.map(gradient, examples), total)
+        else:
+            total = sum(map(gradient, examples), total)
+        total = self.group.sum(total)
         if not total.isfinite().all():
             raise SolverError(
                 f"training produced NaN or infinity at step {number + 1}. Try a smaller rate, a "
                 "larger weight or precision=double."
             )
-        for own, summed in zip(
-            gradients, total[1:].split([g.numel() for g in gradients]), strict=True
-        ):
-            own.copy_(summed.view_as(own))
+        sizes = [parameter.numel() for parameter in parameters]
+        for parameter, summed in zip(parameters, total[1:].split(sizes), strict=True):
+            parameter.grad = summed.view_as(parameter).to(parameter, copy=True)
         row = {"loss": float(total[0])}
         if self.shots is not None and (penalty := self.shots.penalty()) is not None:
             penalty.backward()

@@ -31,11 +31,13 @@ class Whole:
 
     term: Term
 
-    def add_gradient(self, total: Tensor, x: Tensor, less: Tensor | None = None) -> None:
-        """Add the gradient at `x` to `total`, and subtract that at `less`."""
-        total += self.term.gradient(x)
-        if less is not None:
-            total -= self.term.gradient(less)
+    def add_gradient(
+        self, total: Tensor, x: Tensor, direction: Tensor | None = None, step: float = 0.0
+    ) -> None:
+        """Add the gradient at `x` to `total`, or its change over a step along a `direction`."""
+        if direction is not None:
+            total += self.term.gradient(torch.add(x, direction, alpha=step))
+        total.add_(self.term.gradient(x), alpha=1 if direction is None else -1)
 
     def slopes(self, x: Tensor, direction: Tensor, steps: np.ndarray) -> np.ndarray:
         """Return the derivative along `direction` after each step."""
@@ -69,13 +71,16 @@ class Linked(Whole):
     #: ψ′(t)/t is 1/max(t + rounding[0], rounding[1]).
     rounding: np.ndarray
 
-    def add_gradient(self, total: Tensor, x: Tensor, less: Tensor | None = None) -> None:
-        sums, new, old = _flat(total), _flat(x), _flat(x if less is None else less)
+    def add_gradient(
+        self, total: Tensor, x: Tensor, direction: Tensor | None = None, step: float = 0.0
+    ) -> None:
+        sums, start = _flat(total), _flat(x)
+        factors = np.array([step, direction is not None], start.dtype)
 
         def work(link: _Link) -> float:
-            force, ends = np.empty_like(new[link.target]), link.ends(new)
-            others, share = (ends, 0) if less is None else (link.ends(old), 1)
-            _force(*ends, *others, share, link.weights, self.rounding, force.ravel())
+            force, ends = np.empty_like(start[link.target]), link.ends(start)
+            moves = ends if direction is None else link.ends(_flat(direction))
+            _force(*ends, *moves, factors, link.weights, self.rounding, force.ravel())
             sums[link.target] += force
             if link.warp is not None:
                 still, force = force, np.empty_like(force)
@@ -191,18 +196,20 @@ def _ratio(real: float, imaginary: float, low: float, high: float) -> float:
 def _force(
     target: np.ndarray,
     source: np.ndarray,
-    old_target: np.ndarray,
-    old_source: np.ndarray,
-    share: int,
+    target_move: np.ndarray,
+    source_move: np.ndarray,
+    factors: np.ndarray,
     weights: np.ndarray,
     rounding: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    low, high, factor = rounding[0], rounding[1], weights.dtype.type(share)
+    """Write the force after a step along the moves, less a factor times that before it."""
+    low, high, step, factor = rounding[0], rounding[1], factors[0], factors[1]
     for k in range(len(out) // 2):
         re, im = 2 * k, 2 * k + 1
-        a, b = target[re] - source[re], target[im] - source[im]
-        c, d = old_target[re] - old_source[re], old_target[im] - old_source[im]
+        c, d = target[re] - source[re], target[im] - source[im]
+        a = c + step * (target_move[re] - source_move[re])
+        b = d + step * (target_move[im] - source_move[im])
         new, old = _ratio(a, b, low, high), factor * _ratio(c, d, low, high)
         out[re], out[im] = weights[k] * (new * a - old * c), weights[k] * (new * b - old * d)
 

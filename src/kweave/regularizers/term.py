@@ -10,8 +10,9 @@ from torch import Tensor
 from kweave.errors import InputError
 from kweave.operators.base import Operator
 from kweave.operators.differences import Differences
-from kweave.operators.kernels import variation
+from kweave.operators.kernels import haar, variation
 from kweave.operators.linalg import as_tensor, inner
+from kweave.operators.wavelets import UndecimatedHaar
 from kweave.regularizers.potentials import L1, Potential
 
 Offer = Literal["prox", "gradient", "majorizer"]
@@ -118,9 +119,18 @@ class Term(Regularizer):
         axes = [offset.index(1) for offset in C.offsets]
         return [(C.in_shape[axis], math.prod(C.in_shape[axis + 1 :])) for axis in axes]
 
+    def compiled_levels(self, x: Tensor) -> int:
+        """Return the levels of its Haar transform if `haar` can serve this term, or else 0."""
+        W, plain = self.transform, self.potential == L1() and self.emphasis is None
+        if not (plain and isinstance(W, UndecimatedHaar) and W.in_shape == x.shape):
+            return 0
+        return W.levels * haar.serves(x)
+
     def cost(self, x: Tensor) -> float:
         if (strides := self.compiled_strides(x := as_tensor(x))) is not None:
             return self.weight * variation.total(x, strides)
+        if levels := self.compiled_levels(x):
+            return self.weight * haar.total(x, levels)
         return float(self.loss(x).detach())
 
     def loss(self, x: Tensor) -> Tensor:

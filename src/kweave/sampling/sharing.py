@@ -23,6 +23,8 @@ from kweave.traits import holds
 
 Method = Literal["auto", "nearest", "keyhole", "kwic"]
 _RINGS = 16
+# The NUFFT's error in a large series, far under that of the sharing itself.
+_ROUGH = 3e-3
 
 
 @dataclass(frozen=True)
@@ -151,13 +153,14 @@ def _kwic(fourier: FramedNUFFT, y: Tensor) -> Callable[[int], Tensor]:
     held.index_put_((owners[:, None].expand_as(ring), ring), supply, accumulate=True)
     frames, length = torch.arange(count, device=owners.device), fourier.frames[-1]
     state, time = frames // length, frames % length
+    tolerance = fourier.tolerance or (_ROUGH if fourier.large else None)
 
     def channels(frame: int) -> Tensor:
         distance = (time - time[frame]).abs() + length * (state - state[frame]).abs()
         ranked, order = distance.sort()
         short = (held[order].cumsum(0) < 1).sum(0).clamp_max(count - 1)
         taken = distance[owners, None] <= ranked[short].cummax(0).values[ring]
-        nufft = NUFFT(fourier.shape, points[taken], fourier.tolerance, fourier.backend)
+        nufft = NUFFT(fourier.shape, points[taken], tolerance, fourier.backend)
         return nufft.adjoint(fourier.density_of(nufft) * y[..., taken])
 
     return channels

@@ -13,8 +13,8 @@ from kweave.solvers.majorizers import LinearMap, preconditioner
 from kweave.solvers.problem import Problem
 from kweave.solvers.requirements import potentials, requires, smooth
 
-#: Given x, a direction and the cost's slope along it, returns the next x and the gradient's change.
-Advance = Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]
+#: Given x, a direction and the cost's slope along it, returns the step and the gradient's change.
+Advance = Callable[[Tensor, Tensor, float], tuple[float, Tensor]]
 
 
 def polak_ribiere(
@@ -31,11 +31,13 @@ def polak_ribiere(
     while (energy := float(inner(gradient, steepest))) > 0:
         if (slope := float(inner(direction, gradient))) >= 0:
             direction, slope = torch.neg(steepest, out=direction), -energy
-        x, change = advance(x, direction, slope)
+        step, change = advance(x, direction, slope)
         gradient += change
         steepest = gradient if precondition is None else precondition(gradient)
-        direction.mul_(max(float(inner(steepest, change)) / energy, 0.0)).sub_(steepest)
-        del change
+        kept = max(float(inner(steepest, change)) / energy, 0.0)
+        del change  # before the next x takes its memory
+        x = torch.add(x, direction, alpha=step)
+        direction.mul_(kept).sub_(steepest)
         yield x
     while True:
         yield x if math.isfinite(energy) else x * energy
@@ -58,7 +60,7 @@ def nlcg(
             total += term.transform.adjoint(term.weights(z) * term.potential.gradient(z))
         return total
 
-    def advance(x: Tensor, direction: Tensor, _: float) -> tuple[Tensor, Tensor]:
+    def advance(x: Tensor, direction: Tensor, _: float) -> tuple[float, Tensor]:
         curved, moves = problem.A.gram(direction), [term.transform(direction) for term in terms]
         lines = [_Line(*parts) for parts in zip(terms, coefficients, moves, strict=True)]
         slope, curvature = float(inner(direction, data_gradient)), float(inner(direction, curved))
@@ -66,7 +68,7 @@ def nlcg(
         data_gradient.add_(curved, alpha=step)
         coefficients[:] = [z.add(m, alpha=step) for z, m in zip(coefficients, moves, strict=True)]
         del curved, moves, lines  # a series of volumes can fill the memory
-        return torch.add(x, direction, alpha=step), total_gradient().sub_(gradient)
+        return step, total_gradient().sub_(gradient)
 
     gradient = total_gradient()
     return polak_ribiere(x, gradient, advance, preconditioner(problem) if precondition else None)

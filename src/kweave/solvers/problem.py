@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property, reduce
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -29,6 +31,15 @@ from kweave.regularizers.wrapped import Wrapped
 
 # The cached images that are linear in the data.
 _LINEAR = ("backprojection", "gridding", "first_image")
+_T = TypeVar("_T")
+
+
+class _cached(cached_property[_T]):
+    """Python 3.11 locks a cached property for all instances, so threads would take turns."""
+
+    def __init__(self, function: Callable[[Any], _T]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 class Problem:
@@ -119,7 +130,7 @@ class Problem:
         for name in _LINEAR:
             vars(self).pop(name, None)
 
-    @cached_property
+    @_cached
     def examples(self) -> list["Problem"]:
         """The separate problem of each example of a batch, unless a regularizer couples them."""
         explicit = isinstance(self.A, Batch) and self.shape == self.A.in_shape
@@ -136,7 +147,7 @@ class Problem:
             for A, y, first in zip(models, self.y, firsts, strict=True)
         ]
 
-    @cached_property
+    @_cached
     def y(self) -> Tensor:
         """The data."""
         return self._scaled(self._data)
@@ -145,12 +156,12 @@ class Problem:
         """Return a linear function of the data, without a scaled copy of them."""
         return self._scaled(linear(self._data))
 
-    @cached_property
+    @_cached
     def data_norm(self) -> float:
         """‖y‖."""
         return self._gain * norm(self._data)
 
-    @cached_property
+    @_cached
     def first_norm(self) -> float:
         """The norm of `first_image`, which outlasts `release`."""
         return norm(self.first_image)
@@ -213,7 +224,9 @@ class Problem:
         (sampling, *inner), y = self.A.factors, self._data
         coils = inner[0] if inner and is_large(y) and y.shape[1:] == sampling.out_shape else None
         if not isinstance(coils, Coils) or coils.out_shape != (len(y), *sampling.in_shape):
-            yield slice(None), torch.sub(self.A(x), y, alpha=self._gain)
+            predicted = self.A(x)  # which may be x itself
+            spare = None if predicted.data_ptr() == x.data_ptr() else predicted
+            yield slice(None), plus(predicted, y, -self._gain, spare)
             return
         x = reduce(lambda value, stage: stage(value), reversed(inner[1:]), x)
         for first in range(0, len(y), step := torch.get_num_threads()):
@@ -221,12 +234,12 @@ class Problem:
             predicted = sampling(Coils(coils.maps[own], coils.in_shape)(x))
             yield own, torch.sub(predicted, y[own], alpha=self._gain)
 
-    @cached_property
+    @_cached
     def backprojection(self) -> Tensor:
         """A′y."""
         return self.mapped(self.A.adjoint)
 
-    @cached_property
+    @_cached
     def gridding(self) -> Tensor:
         """A′Wy, where W evens out the density of non-Cartesian samples."""
         density = next((s.density for s in self.A.factors if s.density is not None), None)
@@ -234,7 +247,7 @@ class Problem:
             return self.backprojection
         return self._scaled(self.A.adjoint(density * self._data))
 
-    @cached_property
+    @_cached
     def first_image(self) -> Tensor:
         """A cheap estimate of the solution, at its scale."""
         if self.guess is not None:
@@ -273,7 +286,7 @@ class Problem:
         """Return the gradient of the data term and the smooth regularizers."""
         return self.hessian(x) - self.backprojection
 
-    @cached_property
+    @_cached
     def lipschitz(self) -> float:
         """A Lipschitz constant of `gradient`."""
         return self.squared_norm(self.A) + self.smooth_curvature or 1.0

@@ -16,8 +16,6 @@ from torch import Tensor
 
 from kweave.operators.kernels import haar, variation
 from kweave.operators.linalg import between, largest, norm, plus
-from kweave.operators.wavelets import UndecimatedHaar
-from kweave.regularizers.potentials import L1
 from kweave.regularizers.term import Term
 from kweave.solvers.problem import Problem
 
@@ -46,7 +44,7 @@ class TermSplit:
             )
             self.dual, threshold = dual.movedim(0, axis), self.term.weight / self.penalty
             return variation.force(x, dual, strides, threshold, relaxation, self.penalty)
-        if self.bands is None and self._is_haar and haar.serves(x):
+        if self.bands is None and self.term.compiled_levels(x):
             dual = x.new_zeros(self.term.transform.out_shape) if self.dual is None else self.dual
             self.dual, threshold = dual.contiguous(), self.term.weight / self.penalty
             return haar.force(x, self.dual, threshold, relaxation, self.penalty)
@@ -57,14 +55,6 @@ class TermSplit:
         if self.bands is None:
             return penalty * self.term.transform.adjoint(self.dual)
         return self.term.transform.adjoint(penalty * self.dual)
-
-    @property
-    def _is_haar(self) -> bool:
-        term = self.term
-        plain = term.potential == L1() and term.emphasis is None
-        return (
-            plain and isinstance(term.transform, UndecimatedHaar) and len(term.transform.axes) == 2
-        )
 
     def set_penalty(self, penalty: float) -> None:
         if self.dual is not None and penalty != self.penalty:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kweave.operators.linalg import inner
@@ -20,22 +19,22 @@ _TRIALS = np.array([0.0, 0.5, 1.0, 2.0])
 
 @requires(smooth)
 @declares("frugal")
-@holds(5.3)
+@holds(4.6)
 def streamed_cg(problem: Problem, x: Tensor) -> Iterator[Tensor]:
-    """A form of `polak_ribiere` that holds five arrays of the image's size.
+    """A form of `polak_ribiere` that holds four arrays of the image's size.
 
     Where `nlcg` keeps each term's coefficients, this computes them again as it needs them, a frame
     at a time. The line search interpolates the slope between multiples of the last step.
     """
     x = problem.masked(x).contiguous()
     terms = [streamed(term, x) for term in problem.unmasked_terms]
-    gradient = (problem.A.gram(x) - problem.backprojection).contiguous()
+    gradient = problem.misfit_gradient(x).contiguous()
     problem.release()
     for term in terms:
         term.add_gradient(gradient, x)
     step = 1.0
 
-    def advance(x: Tensor, direction: Tensor, slope: float) -> tuple[Tensor, Tensor]:
+    def advance(x: Tensor, direction: Tensor, slope: float) -> tuple[float, Tensor]:
         nonlocal step
         change = problem.A.gram(direction).contiguous()
         change = change.clone() if change.data_ptr() == direction.data_ptr() else change
@@ -46,11 +45,10 @@ def streamed_cg(problem: Problem, x: Tensor) -> Iterator[Tensor]:
             step = _root(steps, slope + slopes - slopes[0])
             if steps[1] / 4 <= step <= 1.5 * steps[-1]:
                 break
-        reached = torch.add(x, direction, alpha=step)
         change *= step
         for term in terms:
-            term.add_gradient(change, reached, less=x)
-        return reached, problem.masked(change)
+            term.add_gradient(change, x, direction, step)
+        return step, problem.masked(change)
 
     return polak_ribiere(x, problem.masked(gradient), advance)
 

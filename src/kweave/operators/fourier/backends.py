@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -68,8 +69,8 @@ class Finufft(Backend):
         results = np.empty((len(batch), *shape), sources.dtype)
         library = late_import("finufft")
 
-        def work(thread: int, share: range) -> None:
-            if (thread, dtype) not in self._plans:
+        def work(_: int, share: range) -> None:
+            if (thread := threading.get_ident(), dtype) not in self._plans:
                 self._plans[thread, dtype] = self._plan(library, dtype, tolerance)
             execute = getattr(self._plans[thread, dtype], direction)
             for k in share:

@@ -1,4 +1,4 @@
-"""The density weights of a large volume's trajectory, without a Fourier transform."""
+"""The density weights of a large volume's or series' trajectory, without a Fourier transform."""
 
 import math
 
@@ -19,14 +19,14 @@ _STEPS = 5
 def tent_weights(points: Tensor, shape: Shape) -> Tensor:
     """Divide each weight by the weighted density around its sample (Pipe and Menon 1999).
 
-    The density is spread onto a grid and read back, both trilinearly. Along an axis on which all
+    The density is spread onto a grid and read back, both linearly. Along an axis on which all
     samples lie on the image's grid, as in a stack, that grid is taken.
     """
-    cells = points.detach().float().reshape(-1, 3)
+    cells = points.detach().float().reshape(-1, len(shape))
     cells = cells * cells.new_tensor(shape) / math.tau
     finer = torch.where((cells - cells.round()).abs().amax(0) < 1e-3, 1.0, _FINER)
     halves = (finer * cells.new_tensor(shape) / 2).ceil() + 1
-    places = (cells * finer / halves).flip(-1)[None, None, None]
+    places = (cells * finer / halves).flip(-1)[(None,) * len(shape)]
 
     def read(grid: Tensor) -> Tensor:
         return grid_sample(grid, places, align_corners=True)

@@ -11,6 +11,7 @@ from kweave.errors import InputError
 from kweave.operators.base import Diagonal, Operator, fast_gram
 from kweave.operators.fourier.backends import BackendName
 from kweave.operators.fourier.convolution import Convolution
+from kweave.operators.fourier.density import tent_weights
 from kweave.operators.fourier.nufft import NUFFT
 from kweave.operators.kernels.threads import each
 from kweave.operators.linalg import as_complex
@@ -122,5 +123,6 @@ class FramedNUFFT(Operator):
         return weights
 
     def density_of(self, frame: NUFFT) -> Tensor:
-        """Return a frame's weights. In a large series, the last steps cost more than they mend."""
-        return frame.density_after(4) if self.large else frame.density
+        """Return a frame's weights. In a large series, transforms cost more than they mend."""
+        cheap = self.large and len(self.shape) > 1
+        return tent_weights(frame.trajectory, self.shape) if cheap else frame.density

@@ -8,7 +8,7 @@ import numpy as np
 
 from kweave.compiled import Native
 from kweave.operators.base import Shape, trailing
-from kweave.operators.kernels.native import LANES
+from kweave.operators.kernels.native import LANES, TILE
 from kweave.operators.kernels.threads import in_shares
 
 #: An image, a coil's map if there is one, and the total to which coil′·filter(coil·image) is added.
@@ -77,8 +77,8 @@ class CompiledFilter:
         *depth, height, width = map(_room, self.padded)
         work = [_aligned(_blocks(self.shape[-1]), height, LANES), _aligned(width, LANES)]
         for n in depth:
-            pillars = _aligned(_blocks(math.prod(self.shape[1:])), n, LANES)
-            work = [pillars, _aligned(*self.shape[1:]), _aligned(*self.shape[1:]), *work]
+            cuts = _aligned(self.padded[0], (_blocks(self.shape[1]) | 1) * LANES, self.shape[2])
+            work = [cuts, _aligned(TILE, n, LANES), *work]
         return work
 
     def __call__(self, frame: int, images: Images, *work: np.ndarray) -> None:

@@ -30,14 +30,9 @@ from kweave.tasks.learn.outcome import describe
 from kweave.tasks.learn.precision import Precision
 from kweave.tasks.learn.settings import LearnSettings
 
-_FOR_TRAJECTORIES = ("start", "baseline", "gradient", "assume_converged", "test_delay", "kernels")
-_FOR_TRAJECTORIES += (
-    "gradient_penalty",
-    "slew_penalty",
-    "project",
-    "averaged",
-    "rotated",
-    "tolerance",
+_FOR_TRAJECTORIES = (
+    *("start", "baseline", "gradient", "assume_converged", "test_delay", "kernels", "project"),
+    *("gradient_penalty", "slew_penalty", "averaged", "rotated", "tolerance"),
 )
 
 

@@ -67,6 +67,9 @@ def learn_trajectory(job: Job, settings: LearnSettings, ranks: ProcessGroup) -> 
     ) -> Progress:
         rates = settings.rate, settings.network.rate
         trainer = Trainer(start, shots, method.network, rates, settings.half_life, ranks)
+        # Files are read, and a network keeps its state, in one thread.
+        drawn = job.components["data"].has("subjects") and not isinstance(method.network, Unrolled)
+        trainer.side_by_side = drawn and job.device.type == "cpu"
         return Training(job, settings, examples, method, trainer, side).run()
 
     start = rivals["_start"]

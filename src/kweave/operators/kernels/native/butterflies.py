@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from kweave.operators.kernels.native.simd import LANES, kernel, load, scaled, store, swapped
+from kweave.operators.kernels.native.simd import (
+    kernel,
+    load,
+    scaled,
+    store,
+    swapped,
+    turned,
+    weighed,
+    zero,
+)
 
 _COS3, _SIN3 = -0.5, math.sqrt(3) / 2
 _COS5, _SIN5 = math.cos(0.4 * math.pi), math.sin(0.4 * math.pi)
@@ -30,13 +39,13 @@ def _imaginary(factor: float, pack: Any) -> Any:
 def _get(line: np.ndarray, index: int, root: complex, sign: int) -> Any:
     """The inverse twiddles before its butterfly."""
     pack = load(line, index)
-    return _real(root.real, pack) - _imaginary(root.imag, pack) if sign > 0 else pack
+    return turned(pack, root.real, -root.imag) if sign > 0 else pack
 
 
 @kernel(forceinline=True)
 def _put(line: np.ndarray, index: int, root: complex, sign: int, pack: Any) -> None:
     """The forward transform twiddles after its butterfly."""
-    store(line, index, pack if sign > 0 else _real(root.real, pack) + _imaginary(root.imag, pack))
+    store(line, index, pack if sign > 0 else turned(pack, root.real, root.imag))
 
 
 @kernel(forceinline=True)
@@ -140,32 +149,70 @@ def _stage(line: np.ndarray, roots: np.ndarray, radix: int, gap: int, sign: int)
                 _odd_butterfly(line, roots, radix, k, gap, j * groups, groups * gap, sign)
 
 
-@kernel
+@kernel(inline="always")
 def forward(line: np.ndarray, filled: int, plan: Any) -> None:
     """Transform the columns of `line`, whose rows from `filled` on count as zero."""
+    _forward(line, filled, plan, np.intp(0))
+
+
+@kernel(inline="always")
+def inverse(line: np.ndarray, kept: int, plan: Any) -> None:
+    """Transform back. Only the first `kept` rows are sure to be right."""
+    _inverse(line, kept, plan, np.intp(0))
+
+
+@kernel
+def _forward(line: np.ndarray, filled: int, plan: Any, spared: int) -> None:
+    """The last `spared` stages, none or one of radix 4, are left to the caller."""
     radices, roots = plan
     halved = _halved(filled, plan)
     gap = len(roots) >> halved
     for k in range(filled, gap):
-        for lane in range(LANES):
-            line[k, lane] = 0
+        store(line, k, zero())
     for k in range(gap * halved):
         _put(line, k + gap, roots[k], -1, load(line, k))
-    for stage in range(halved, len(radices)):
+    for stage in range(halved, len(radices) - spared):
         gap //= radices[stage]
         _stage(line, roots, radices[stage], gap, -1)
 
 
 @kernel
-def inverse(line: np.ndarray, kept: int, plan: Any) -> None:
-    """Transform back. Only the first `kept` rows are sure to be right."""
+def _inverse(line: np.ndarray, kept: int, plan: Any, spared: int) -> None:
     radices, roots = plan
-    gap, halved = 1, _halved(kept, plan)
-    for stage in range(len(radices) - 1, halved - 1, -1):
+    gap, halved = 4 if spared else 1, _halved(kept, plan)
+    for stage in range(len(radices) - 1 - spared, halved - 1, -1):
         _stage(line, roots, radices[stage], gap, 1)
         gap *= radices[stage]
     for k in range(kept * halved):
         store(line, k, load(line, k) + _get(line, k + gap, roots[k], 1))
+
+
+@kernel
+def filtered(line: np.ndarray, used: int, gains: np.ndarray, plan: Any) -> None:
+    """Apply `forward`, the real (frequency, lane) gains, and `inverse`.
+
+    An innermost stage of radix 4 goes there and back without leaving the registers.
+    """
+    radices, roots = plan
+    if len(radices) < 2 or radices[-1] != 4:
+        forward(line, used, plan)
+        for k in range(len(gains)):
+            store(line, k, weighed(load(line, k), gains, k))
+        inverse(line, used, plan)
+        return
+    _forward(line, used, plan, np.intp(1))
+    for group in range(len(roots) // 4):
+        k = 4 * group
+        a, b, c, d = load(line, k), load(line, k + 1), load(line, k + 2), load(line, k + 3)
+        even, odd = a - c, _imaginary(-1, b - d)
+        a, c = weighed((a + c) + (b + d), gains, k), weighed((a + c) - (b + d), gains, k + 2)
+        b, d = weighed(even + odd, gains, k + 1), weighed(even - odd, gains, k + 3)
+        even, odd = a - c, _imaginary(1, b - d)
+        store(line, k, (a + c) + (b + d))
+        store(line, k + 1, even + odd)
+        store(line, k + 2, (a + c) - (b + d))
+        store(line, k + 3, even - odd)
+    _inverse(line, used, plan, np.intp(1))
 
 
 @kernel(forceinline=True)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kweave.operators.kernels.native.butterflies import forward, inverse
+from kweave.operators.kernels.native import TILE
+from kweave.operators.kernels.native.butterflies import filtered, forward, inverse
 from kweave.operators.kernels.native.simd import (
     LANES,
     joined,
@@ -18,45 +19,49 @@ from kweave.operators.kernels.native.simd import (
     split,
     store,
     transpose,
-    weighed,
+    zero,
 )
-
-# So many blocks of columns are copied together, so that each visit to a row reads a run of it.
-_TILE = 16
 
 
 @kernel
-def _columns_forward(matrix: np.ndarray, coil: np.ndarray, columns: np.ndarray, plan: Any) -> None:
-    """Transform the columns of coil·matrix into (block, frequency, lane). `coil` may be empty."""
+def _columns_forward(
+    matrix: np.ndarray, coil: np.ndarray, columns: np.ndarray, start: int, plan: Any
+) -> None:
+    """Transform columns of coil·matrix, from the block `start` on, into (block, frequency, lane).
+
+    `coil` may be empty.
+    """
     height, width = matrix.shape
-    for first in range(0, len(columns), _TILE):
-        last = min(first + _TILE, len(columns))
+    for first in range(0, len(columns), TILE):
+        last = min(first + TILE, len(columns))
         for y in range(height):
             for block in range(first, last):
-                line, left = columns[block], block * LANES
+                line, at, left = columns[block], start + block, (start + block) * LANES
                 if left + LANES > width:
                     for lane in range(LANES):
                         x = min(left + lane, width - 1)
                         line[y, lane] = matrix[y, x] * coil[y, x] if len(coil) else matrix[y, x]
                     store(line, y, split(load(line, y)))
                     continue
-                pack = split(load(matrix[y], block))
-                store(line, y, product(split(load(coil[y], block)), pack) if len(coil) else pack)
+                pack = split(load(matrix[y], at))
+                store(line, y, product(split(load(coil[y], at)), pack) if len(coil) else pack)
         for block in range(first, last):
             forward(columns[block], height, plan)
 
 
 @kernel
-def _columns_inverse(total: np.ndarray, coil: np.ndarray, columns: np.ndarray, plan: Any) -> None:
+def _columns_inverse(
+    total: np.ndarray, coil: np.ndarray, columns: np.ndarray, start: int, plan: Any
+) -> None:
     """Add the adjoint of `_columns_forward` to `total`."""
     height, width = total.shape
-    for first in range(0, len(columns), _TILE):
-        last = min(first + _TILE, len(columns))
+    for first in range(0, len(columns), TILE):
+        last = min(first + TILE, len(columns))
         for block in range(first, last):
             inverse(columns[block], height, plan)
         for y in range(height):
             for block in range(first, last):
-                line, left = columns[block], block * LANES
+                line, at, left = columns[block], start + block, (start + block) * LANES
                 pack = load(line, y)
                 if left + LANES > width:
                     store(line, y, joined(pack))
@@ -65,42 +70,59 @@ def _columns_inverse(total: np.ndarray, coil: np.ndarray, columns: np.ndarray, p
                         total[y, x] += value * coil[y, x].conjugate() if len(coil) else value
                     continue
                 if len(coil):
-                    pack = product(scaled(split(load(coil[y], block)), 1, -1), pack)
-                store(total[y], block, load(total[y], block) + joined(pack))
+                    pack = product(scaled(split(load(coil[y], at)), 1, -1), pack)
+                store(total[y], at, load(total[y], at) + joined(pack))
 
 
 @kernel
 def plane(images: Any, spectrum: np.ndarray, work: Any, plans: Any) -> None:
     """Add coil′·filter(coil·image) to a total. The spectrum is (block of rows, column, lane)."""
-    (image, coil, total), (columns, line), (down, across) = images, work, plans
-    _columns_forward(image, coil, columns, down)
+    (image, coil, total), (columns, line), start = images, work, np.intp(0)
+    _columns_forward(image, coil, columns, start, plans[0])
+    _rows(columns, image.shape[1], spectrum, line, plans[1])
+    _columns_inverse(total, coil, columns, start, plans[0])
+
+
+@kernel
+def _rows(
+    columns: np.ndarray, width: int, spectrum: np.ndarray, line: np.ndarray, plan: Any
+) -> None:
     for rows in range(len(spectrum)):
         for block in range(len(columns)):
             transpose(columns[block], rows * LANES, line, block * LANES)
-        forward(line, image.shape[1], across)
-        gains = spectrum[rows]
-        for k in range(len(gains)):
-            store(line, k, weighed(load(line, k), gains, k))
-        inverse(line, image.shape[1], across)
+        filtered(line, width, spectrum[rows], plan)
         for block in range(len(columns)):
             transpose(line, block * LANES, columns[block], rows * LANES)
-    _columns_inverse(total, coil, columns, down)
 
 
 @kernel
 def volume(images: Any, spectrum: np.ndarray, work: Any, plans: Any) -> None:
-    """As `plane`, for (depth, pixel) volumes. The two cuts are planes with room for whole packs."""
-    (image, coil, total), (pillars, cut, filtered, columns, line) = images, work
-    _columns_forward(image, coil, pillars, plans[0])
-    for z in range(len(spectrum)):
-        for block in range(len(pillars)):
-            pack = load(pillars[block], z)
-            store(cut, block, joined(pack))
-            store(filtered, block, pack - pack)
-        plane((cut, coil[:0], filtered), spectrum[z], (columns, line), plans[1:])
-        for block in range(len(pillars)):
-            store(pillars[block], z, split(load(filtered, block)))
-    _columns_inverse(total, coil, pillars, plans[0])
+    """As `plane`, for (depth, pixel) volumes.
+
+    `cuts` has a plane for each frequency along z, with spare rows that make it whole packs. It is
+    filled a `tile` of columns at a time, so that memory is read and written in long runs.
+    """
+    (image, coil, total), (cuts, tile, columns, line) = images, work
+    width, blocks, none = cuts.shape[2], (image.shape[1] + LANES - 1) // LANES, np.intp(0)
+    for start in range(0, blocks, TILE):
+        own = tile[: min(TILE, blocks - start)]
+        _columns_forward(image, coil, own, start, plans[0])
+        for z in range(len(cuts)):
+            for block in range(len(own)):
+                store(cuts[z], start + block, joined(load(own[block], z)))
+    for z in range(len(cuts)):
+        cut = cuts[z][: image.shape[1] // width]
+        _columns_forward(cut, coil[:0], columns, none, plans[1])
+        _rows(columns, width, spectrum[z], line, plans[2])
+        for block in range(blocks):
+            store(cut, block, zero())
+        _columns_inverse(cut, coil[:0], columns, none, plans[1])
+    for start in range(0, blocks, TILE):
+        own = tile[: min(TILE, blocks - start)]
+        for z in range(len(cuts)):
+            for block in range(len(own)):
+                store(own[block], z, split(load(cuts[z], start + block)))
+        _columns_inverse(total, coil, own, start, plans[0])
 
 
 @kernel

@@ -61,6 +61,11 @@ joined = _permutation([k // 2 + k % 2 * LANES for k in range(_FLOATS)])
 
 
 @intrinsic
+def zero(_: Any) -> Any:
+    return _PACK(), lambda *_: _VECTOR([0.0] * _FLOATS)
+
+
+@intrinsic
 def load(_: Any, rows: Any, index: Any) -> Any:
     """Return ``rows[index]``."""
 
@@ -90,6 +95,27 @@ def scaled(_: Any, pack: Any, real: Any, imaginary: Any) -> Any:
             pair = builder.insert_element(pair, arguments[1 + k], ir.IntType(32)(k))
         factors = _shuffled(builder, pair, [k // LANES for k in range(_FLOATS)])
         return builder.fmul(arguments[0], factors, flags=_FUSED)
+
+    return _PACK(_PACK, types.float32, types.float32), emit
+
+
+@intrinsic
+def turned(_: Any, pack: Any, real: Any, imaginary: Any) -> Any:
+    """Multiply by one complex number, in fewer registers than `scaled` and `swapped` need."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def picked(a: Any, b: Any, order: Any) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))([*order]))
+
+        blank, pack = ir.VectorType(ir.FloatType(), LANES)(None), arguments[0]
+        a, b = (picked(pack, pack, range(start, start + LANES)) for start in (0, LANES))
+        c, d = (
+            picked(builder.insert_element(blank, part, ir.IntType(32)(0)), blank, [0] * LANES)
+            for part in arguments[1:]
+        )
+        times = partial(builder.fmul, flags=_FUSED)
+        first = builder.fsub(times(a, c), times(b, d), flags=_FUSED)
+        return picked(first, builder.fadd(times(b, c), times(a, d), flags=_FUSED), range(_FLOATS))
 
     return _PACK(_PACK, types.float32, types.float32), emit
 

@@ -160,7 +160,11 @@ def main():
     kinds = {"Spiral": {"in_out": False}, "In-out spiral": {"in_out": True}}
     kinds = {layout: {"layout": layout} for layout in LAYOUTS} if recipe == "3d" else kinds
     for name, fixed in kinds.items():
-        rows.append([name, *(case.best(*size[:2], **fixed)[0] for case in columns.values())])
+        found = {title: case.best(*size[:2], **fixed) for title, case in columns.items()}
+        rows.append([name, *(psnr for psnr, _ in found.values())])
+        if name == "Spiral" and "35 dB" in found:
+            scores = (case.tuned(found["35 dB"][1])[0] for case in columns.values())
+            rows.append(["The spiral of 35 dB", *scores])
     for run in runs:
         k = torch.tensor(run.arrays["trajectory"]) * math.tau * FOV / run.image.shape[0]
         name = f"Learned, seed {run.config['seed']}"

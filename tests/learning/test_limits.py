@@ -1,13 +1,14 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
-from kweave.errors import InputError
 from kweave.learning.limits import ControlLimits, Limits
 from kweave.learning.spirals import LAYOUTS, Spiral, best_spiral
 from kweave.learning.splines import Spline
-from kweave.learning.training import SplineShots
+from kweave.learning.training import SplineShots, rotations
 from kweave.waveforms import Constraints, Hardware
 
 
@@ -72,9 +73,10 @@ def test_a_falloff_widens_the_outer_turns():
 
 def test_rotated_shots_stay_copies_of_one():
     limits = Limits(Hardware(ends="free"), torch.full((2,), 60.0).double())
-    shots = SplineShots(Spiral().shots(limits, 3, 90), Spline(90, 12), limits, rotated=True)
+    start = Spiral().shots(limits, 3, 90)
+    shots = SplineShots(start, Spline(90, 12), limits, turns=rotations(start, limits))
     shots.control.data += 0.1 * torch.randn_like(shots.control)
     curves = torch.view_as_complex(shots().detach())
     assert torch.allclose(curves[1:], curves[:-1] * np.exp(2j * np.pi / 3), atol=1e-3)
-    with pytest.raises(InputError, match="rotated copies"):
-        SplineShots(torch.randn(3, 90, 2), Spline(90, 12), limits, rotated=True)
+    assert rotations(torch.randn(3, 90, 2), limits) is None
+    assert rotations(start, replace(limits, edge=torch.tensor([60.0, 70.0]))) is None

@@ -23,6 +23,14 @@ class Limits:
     constraints: Constraints = field(default_factory=Constraints)
     planes: int | None = None
 
+    @property
+    def isotropic(self) -> bool:
+        """Whether a rotated shot keeps to the same limits and constraints."""
+        ends = (self.constraints.start, self.constraints.end)
+        central = all(end is None or isinstance(end, str) for end in ends)
+        square = bool(self.edge.max() < 1.001 * self.edge.min())
+        return square and central and self.hardware.norm == "euclidean"
+
     def per_meter(self, trajectory: Tensor) -> Tensor:
         return trajectory * (self.edge.to(trajectory) / math.pi)
 

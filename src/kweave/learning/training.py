@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from kweave.errors import InputError, SolverError
+from kweave.errors import SolverError
 from kweave.learning.limits import ControlLimits, Limits
 from kweave.learning.parallel import ProcessGroup
 from kweave.learning.splines import Spline
@@ -72,8 +72,9 @@ class SplineShots(Learnable):
         Whether what is projected is the sum of all steps so far, in the metric of Adam's step sizes
         (dual averaging). Projecting each noisy step by itself wears away a curve that lies at its
         limits, since only the steps toward the inside remain.
-    rotated
-        Whether all shots stay rotated copies of the first, which averages the noise of their steps.
+    turns
+        With those of `rotations`, all shots stay copies of the first, which averages the noise of
+        their steps.
     """
 
     overshoot: Tensor | None
@@ -86,11 +87,10 @@ class SplineShots(Learnable):
         penalties: tuple[float, float] = (10.0, 10.0),
         project: bool = True,
         averaged: bool = False,
-        rotated: bool = False,
+        turns: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.turns = _turns(start) if rotated else None
-        start = start[:1] if rotated else start
+        self.turns, start = turns, start if turns is None else start[:1]
         self.spline, self.limits, self.penalties, self.project = spline, limits, penalties, project
         self.control_limits = ControlLimits(limits, spline, start)
         self.control = nn.Parameter(spline.fit(start.double()))
@@ -129,14 +129,16 @@ class SplineShots(Learnable):
         return roots + 1e-4 * roots.max() + 1e-30
 
 
-def _turns(shots: Tensor) -> Tensor:
-    """Return the (shot, 1) complex factors that turn the first shot into each."""
-    if shots.shape[-1] == 2:
-        curves = torch.view_as_complex(shots.double().contiguous())
-        turns = (curves * curves[0].conj()).sum(1, True).sgn()
-        if (curves - turns * curves[0]).norm() <= 0.05 * curves.norm():
-            return turns
-    raise InputError("task.rotated needs a 2D start whose shots are rotated copies of each other.")
+def rotations(shots: Tensor, limits: Limits) -> Tensor | None:
+    """Return the (shot, 1) complex factors that turn the first shot into each, if there are any.
+
+    The limits must be the same at every angle.
+    """
+    if shots.shape[-1] != 2 or not limits.isotropic:
+        return None
+    curves = torch.view_as_complex(shots.double().contiguous())
+    turns = (curves * curves[0].conj()).sum(1, True).sgn()
+    return turns if (curves - turns * curves[0]).norm() <= 0.05 * curves.norm() else None
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Soft gating (Cheng et al. 2015; Le 2017, eq. 5.89)."""
+"""Soft gating (Cheng et al. 2013; Le 2017, eq. 5.89)."""
 
 import torch
 from torch import Tensor

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-import numpy as np
 from pydantic import ConfigDict, Field, NonNegativeFloat
 from torch import Tensor
 
+from kweave.components.examples.splits import Split
 from kweave.config.registry import Strict
 from kweave.operators.base import Shape
 from kweave.phantoms.physics import field_map
+from kweave.pipeline import Context
 
 _Decibels = Annotated[float, Field(ge=-100, le=40)]
 
@@ -57,11 +58,17 @@ class Errors(Strict):
         """The names of those that are set, and that act along a readout."""
         return [k for k in ("delay", "response", "off_resonance", "decay") if getattr(self, k)]
 
-    def drawn(self, shape: Shape, rng: np.random.Generator) -> Faults:
-        """Draw each evenly within its range."""
+    def of(self, context: Context, split: Split, number: int, shape: Shape = ()) -> Faults:
+        """Draw an example's errors evenly within their ranges.
+
+        A validation has few examples, so they take the ends and the middle of a stated range of
+        noise in turn.
+        """
+        rng = context.rng(f"errors {split} {number}")
         *delays, noise, peak = rng.uniform(-1, 1, len(shape) + 2).tolist()
         field = self.off_resonance * peak * field_map(shape, rng) if self.off_resonance else None
         least, most = self.noise_range
+        noise = number % 3 - 1 if split == "validation" and isinstance(self.noise, tuple) else noise
         return Faults(
             tuple(self.delay * delay for delay in delays),
             field,

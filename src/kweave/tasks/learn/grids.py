@@ -107,8 +107,7 @@ class Grids:
         return estimate.image, truth
 
     def _faults(self, split: Split, number: int) -> Faults:
-        rng = self.job.rng(f"errors {split} {number}")
-        return Faults() if split == "test" else self.settings.errors.drawn((), rng)
+        return Faults() if split == "test" else self.settings.errors.of(self.job, split, number)
 
     @torch.no_grad()
     def _full(self, split: Split, number: int) -> tuple[Acquisition, Truth, float]:

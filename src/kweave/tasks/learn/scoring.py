@@ -137,7 +137,7 @@ class Examples:
     def faults(self, split: Split, number: int) -> Faults:
         """Draw them within ``task.errors``."""
         shape = self._simulator.fine(self.sets.grid.shape)
-        return self.settings.errors.drawn(shape, self.job.rng(f"errors {split} {number}"))
+        return self.settings.errors.of(self.job, split, number, shape)
 
     def _decay(self, trajectory: Tensor, faults: Faults) -> tuple[Tensor, Tensor]:
         """Return that of each sample, and that of the reference."""

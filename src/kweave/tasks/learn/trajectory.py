@@ -16,7 +16,7 @@ from kweave.learning.limits import Limits
 from kweave.learning.parallel import ProcessGroup
 from kweave.learning.reconstructions import Unrolled
 from kweave.learning.splines import Spline, fitting_spline
-from kweave.learning.training import SplineShots, Trainer
+from kweave.learning.training import SplineShots, Trainer, rotations
 from kweave.pipeline import Job
 from kweave.sampling.units import edge
 from kweave.tasks.export import export_trajectory
@@ -133,9 +133,13 @@ def _shots(
     averaged = (
         job.config["task"]["start"] in _STARTS if settings.averaged is None else settings.averaged
     )
-    return SplineShots(
-        start, spline, limits, penalties, settings.project, averaged, settings.rotated
-    )
+    turns = rotations(start, limits) if settings.rotated else None
+    if settings.rotated and turns is None:
+        job.note(
+            "task.rotated had no effect: it needs 2D shots that are rotated copies, square pixels, "
+            "and the same limits at every angle."
+        )
+    return SplineShots(start, spline, limits, penalties, settings.project, averaged, turns)
 
 
 def _test(job: Job, examples: Examples, tests: Tests) -> None:

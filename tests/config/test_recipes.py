@@ -47,7 +47,14 @@ LIVER += "navigator=recorded binning.states=2 binning.frames=8 coils.compress=2 
 LIVER += "kinetics.aif=null kinetics.portal=null kinetics.max_delay=1"
 SIZES = defaultdict(str, RECIPES, dce_tumour=TUMOUR, dce_direct=TUMOUR)
 SIZES |= dict.fromkeys(["liver", "liver_direct", "liver_xd_grasp"], LIVER)
-SIZES["learn_robust"] = RECIPES["learn_quick"]
+LEARN = RECIPES["learn_quick"]
+SIZES |= dict.fromkeys(["learn_robust", "learn_cg", "learn_long"], f"{LEARN} task.baseline=false")
+SIZES["learn_3d"] = SIZES["learn_cg"].replace("[16,18]", "[10,12,14]") + " task.start=sampling"
+MASKS = "data.shape=[16,18] coils.count=2 task.steps=1 task.batch=1 task.sets.subjects=3 "
+MASKS += "task.sets.validation=1 task.sets.test=1"
+SIZES["learn_t1"] = MASKS
+SIZES["learn_ktrans"] = f"{MASKS} data.frames=12"
+SIZES["learn_lines"] = MASKS.replace("[16,18]", "[37,20]")
 NAMES = list(catalog.options("experiment"))
 # Each crossing is composed and checked. Solving them all takes minutes, so it must be asked for.
 EVERY = int(os.environ.get("KWEAVE_TEST_SOLVE_EVERY", 19))

@@ -52,9 +52,8 @@ SIZES |= dict.fromkeys(["learn_robust", "learn_cg", "learn_long"], f"{LEARN} tas
 SIZES["learn_3d"] = SIZES["learn_cg"].replace("[16,18]", "[10,12,14]") + " task.start=sampling"
 MASKS = "data.shape=[16,18] coils.count=2 task.steps=1 task.batch=1 task.sets.subjects=3 "
 MASKS += "task.sets.validation=1 task.sets.test=1"
-SIZES["learn_t1"] = MASKS
 SIZES["learn_ktrans"] = f"{MASKS} data.frames=12"
-SIZES["learn_lines"] = MASKS.replace("[16,18]", "[37,20]")
+SIZES |= dict.fromkeys(["learn_lines", "learn_t1"], MASKS.replace("[16,18]", "[37,20]"))
 NAMES = list(catalog.options("experiment"))
 # Each crossing is composed and checked. Solving them all takes minutes, so it must be asked for.
 EVERY = int(os.environ.get("KWEAVE_TEST_SOLVE_EVERY", 19))
